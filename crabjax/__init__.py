@@ -1,0 +1,1 @@
+"""Crab stock assessment on JAX."""

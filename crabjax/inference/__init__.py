@@ -1,0 +1,5 @@
+"""Optimisation, uncertainty and sampling for any `Problem`. Knows nothing about crabs."""
+
+from crabjax import runtime
+
+runtime.configure()

@@ -1,0 +1,1 @@
+"""The control rule, tiers, catch limits and status. Knows no population model."""

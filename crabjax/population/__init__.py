@@ -1,0 +1,1 @@
+"""The size-structured population model, as a `Problem`."""

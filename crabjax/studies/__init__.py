@@ -1,0 +1,1 @@
+"""Many fits or futures of one model."""
