@@ -1,0 +1,137 @@
+"""Text files and workbooks as rows of cells, before any column has a meaning."""
+
+import codecs
+import csv
+import io
+import re
+import zipfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from crabjax.errors import InputError
+
+MOST_BYTES = 50_000_000
+MOST_CELLS = 5_000_000
+
+Row = tuple[int, list[object]]
+"""The line that a row starts on, and its cells."""
+
+
+@dataclass(frozen=True)
+class Grid:
+    """One way to read a file: with one separator, or as one sheet of a workbook."""
+
+    rows: list[Row]
+    separator: str = ""
+    sheet: str = ""
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """A cell that holds no value, and why."""
+
+    cause: str
+
+
+def grids(path: Path) -> Iterator[Grid]:
+    content = read_bytes(path)
+    if content.startswith(b"PK\x03\x04"):
+        yield from _sheets(path, content)
+    elif content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path}: this is an old or protected workbook. Save it as .xlsx or CSV.")
+    else:
+        text = decode(path, content)
+        for separator in ",;\t| ":
+            if separator == "," or separator in text:
+                yield Grid(_split(path, text, separator), separator)
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            content = file.read(MOST_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
+    if len(content) > MOST_BYTES:
+        raise InputError(f"{path}: larger than the limit of {MOST_BYTES // 10**6} MB.")
+    return content
+
+
+def decode(path: Path, content: bytes) -> str:
+    """Text in any encoding that Excel and R write, with plain line ends."""
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encodings = ["utf-16"]
+    elif content[1:4:2] == b"\0\0":
+        encodings = ["utf-16-le"]
+    else:
+        encodings = ["utf-8-sig", "cp1252"]
+    for encoding in encodings:
+        try:
+            text = content.decode(encoding)
+        except UnicodeError:
+            continue
+        if "\0" not in text:
+            return re.sub(r"\r*\n|\r", "\n", text).removesuffix("\x1a")
+    raise InputError(f"{path}: this is not a text file. Save it as CSV in UTF-8.")
+
+
+def _split(path: Path, text: str, separator: str) -> list[Row]:
+    # A quotation mark in a comment must not swallow the lines after it.
+    lines = ["\n" if re.match(r"\s*#(?![A-Z/]{3})[^,;\t]*$|\s*# ", line) else line
+             for line in io.StringIO(text)]  # fmt: skip
+    if separator == " ":
+        lines = [line.strip() + "\n" for line in lines]
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    rows: list[Row] = []
+    line, count = 1, 0
+    try:
+        for cells in reader:
+            rows.append((line, list(cells)))
+            line, count = reader.line_num + 1, count + len(cells) + 1
+            _require_few_cells(path, count)
+    except csv.Error:
+        raise InputError(
+            f"{path}, line {line}: a cell is too long. Is a quotation mark left open?"
+        ) from None
+    return rows
+
+
+def _sheets(path: Path, content: bytes) -> list[Grid]:
+    import openpyxl
+
+    try:
+        unpacked = sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(content)).infolist())
+        if unpacked > 4 * MOST_BYTES:
+            raise InputError(f"{path}: unpacks to over the limit of {4 * MOST_BYTES // 10**6} MB.")
+        values, formulas = (
+            openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=computed)
+            for computed in (True, False)
+        )
+        sheets, count = [], 0
+        for sheet, written in zip(values.worksheets, formulas.worksheets, strict=True):
+            sheet.reset_dimensions()
+            written.reset_dimensions()
+            rows: list[Row] = []
+            for line, pair in enumerate(zip(sheet.rows, written.values, strict=True), start=1):
+                rows.append((line, [_value(*cell) for cell in zip(*pair, strict=True)]))
+                count += len(pair[0]) + 1
+                _require_few_cells(path, count)
+            sheets.append(Grid(rows, sheet=sheet.title))
+        return sheets
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl has no error class for a damaged workbook
+        raise InputError(f"{path}: this is not a readable .xlsx workbook ({error}).") from None
+
+
+def _value(cell: object, written: object) -> object:
+    value = getattr(cell, "value", None)
+    if value is None and written is not None and getattr(cell, "data_type", "") != "str":
+        return Unreadable("is a formula that was never calculated; open and save the workbook")
+    return value
+
+
+def _require_few_cells(path: Path, count: int) -> None:
+    if count > MOST_CELLS:
+        raise InputError(f"{path}: more than the limit of {MOST_CELLS:,} cells.")
