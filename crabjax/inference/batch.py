@@ -1,0 +1,181 @@
+"""The one way to run fits and chains: a worker per core, or one vectorised program.
+
+A task is a generator. It does its bookkeeping in plain NumPy, and yields a `Call` whenever it
+needs the model. On a CPU each task runs to its end on a worker. On an accelerator the tasks
+advance together, and their calls are stacked into one program that is sharded over the devices.
+"""
+
+import threading
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from crabjax import runtime
+from crabjax.inference.problem import Problem
+from crabjax.inference.programs import Builder, compiled, signature
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A long stretch of work with no need of the host."""
+
+    build: Builder
+    stepwise: Callable[..., Any] | None = None
+    """The same work as `stepwise(problem, *args)`, looping on the host over programs that are
+    already compiled. On a CPU that costs little, and saves compiling the model again."""
+
+
+@dataclass(frozen=True)
+class Call:
+    kernel: Kernel
+    problem: Problem
+    args: tuple[Any, ...]
+
+
+Steps = Generator[Call, Any, T]
+Task = Callable[[], Steps[T]]
+Progress = Callable[[str, int, int], None]
+"""Told what is being done, how much of it is finished, and how much there is."""
+
+
+def silent(label: str, done: int, total: int) -> None:
+    """The `Progress` that shows nothing."""
+
+
+@dataclass(frozen=True)
+class Runner:
+    """Where a batch runs. The default suits the device in use."""
+
+    vectorised: bool | None = None
+    lanes: int = 16  # tasks that one device holds at once, when vectorised
+    executor: Executor | None = None  # takes the place of the threads; tasks can be pickled
+
+    def run(
+        self,
+        tasks: Sequence[Task[T]],
+        finished: Callable[[int, T], None] = lambda index, result: None,
+    ) -> list[T]:
+        """Results in the order of `tasks`. `finished` hears of each one as it ends."""
+        results: dict[int, T] = {}
+
+        def record(index: int, result: T) -> None:
+            results[index] = result
+            finished(index, result)
+
+        devices = runtime.devices()
+        on_accelerator = devices[0].platform != "cpu" and self.executor is None
+        if on_accelerator if self.vectorised is None else self.vectorised:
+            _run_together(tasks, record, devices, self.lanes)
+        elif self.executor is not None:
+            futures = {self.executor.submit(run_task, task): i for i, task in enumerate(tasks)}
+            for future in as_completed(futures):
+                record(futures[future], future.result())
+        elif len(tasks) == 1:
+            record(0, run_task(tasks[0]))
+        else:
+            _run_on_threads(tasks, record, devices[0])
+        return [results[index] for index in range(len(tasks))]
+
+
+def run_task(task: Task[T], stop: threading.Event | None = None) -> T:
+    """Run one task to its end on this thread."""
+    steps, answer = task(), None
+    while stop is None or not stop.is_set():
+        try:
+            call = steps.send(answer)
+        except StopIteration as end:
+            return end.value
+        if call.kernel.stepwise is None:
+            answer = compiled(call.problem, call.kernel.build, call.args)(*call.args)
+        else:
+            answer = call.kernel.stepwise(call.problem, *call.args)
+        answer = jax.device_get(answer)
+    raise InterruptedError
+
+
+def _run_on_threads(
+    tasks: Sequence[Task[T]], record: Callable[[int, T], None], device: Any
+) -> None:
+    stop = threading.Event()
+    chosen = jax.config.jax_default_device and device  # the choice does not pass to new threads
+
+    def work(task: Task[T]) -> T:
+        with jax.default_device(chosen):
+            return run_task(task, stop)
+
+    with ThreadPoolExecutor(runtime.cores()) as pool:
+        try:
+            futures = {pool.submit(work, task): index for index, task in enumerate(tasks)}
+            for future in as_completed(futures):
+                record(futures[future], future.result())
+        finally:
+            stop.set()  # after Ctrl-C, workers leave at their next call
+
+
+def _run_together(
+    tasks: Sequence[Task[T]], record: Callable[[int, T], None], devices: list[Any], lanes: int
+) -> None:
+    devices = devices[: max(len(tasks), 1)]
+    width = len(devices) * min(lanes, -(-len(tasks) // len(devices)))
+    waiting = list(enumerate(tasks))
+    running: dict[int, tuple[Steps[T], Call]] = {}
+
+    def advance(index: int, steps: Steps[T], answer: Any) -> None:
+        try:
+            running[index] = steps, steps.send(answer)
+        except StopIteration as end:
+            running.pop(index, None)
+            record(index, end.value)
+
+    while waiting or running:
+        while waiting and len(running) < width:
+            index, task = waiting.pop(0)
+            advance(index, task(), None)
+        groups: dict[Any, list[int]] = {}
+        for index, (_, call) in running.items():
+            groups.setdefault((call.kernel, call.problem.key, signature(call.args)), []).append(
+                index
+            )
+        if groups:
+            members = max(groups.values(), key=len)
+            answers = _call_together([running[index][1] for index in members], devices, width)
+            for index, answer in zip(members, answers, strict=True):
+                advance(index, running[index][0], answer)
+
+
+_vectorised: dict[tuple[Any, ...], Any] = {}
+
+
+def vectorise(call: Call, devices: Sequence[Any]) -> Any:
+    """The program that answers many calls like this one, with a share of them on each device."""
+    key = (call.kernel, call.problem.key, tuple(devices))
+    if key not in _vectorised:
+        lanes = PartitionSpec("lane")
+        _vectorised[key] = jax.jit(
+            # Each device loops for as long as its own lanes need, and never waits for another.
+            jax.shard_map(
+                jax.vmap(call.kernel.build(call.problem)),
+                mesh=Mesh(np.array(devices), ("lane",)),
+                in_specs=lanes,
+                out_specs=lanes,
+                check_vma=False,
+            )
+        )
+    return _vectorised[key]
+
+
+def _call_together(calls: list[Call], devices: list[Any], width: int) -> list[Any]:
+    # Spare lanes repeat the first call, so that the program keeps one shape.
+    padded = [call.args for call in calls + calls[:1] * (width - len(calls))]
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
+    sharding = NamedSharding(Mesh(np.array(devices), ("lane",)), PartitionSpec("lane"))
+    answer = vectorise(calls[0], devices)(*jax.device_put(stacked, sharding))
+    leaves, tree = jax.tree.flatten(jax.device_get(answer))
+    return [tree.unflatten([leaf[lane] for leaf in leaves]) for lane in range(len(calls))]

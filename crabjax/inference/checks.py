@@ -1,0 +1,101 @@
+"""Verdicts on a result, each naming what is at fault and what to try."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from crabjax.inference.curvature import Curvature
+from crabjax.inference.optimise import GRADIENT_TOLERANCE
+from crabjax.inference.problem import Problem
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    passed: bool
+    finding: str
+    advice: str = ""
+    warning: bool = False  # worth a look, but no reason to distrust the result
+
+
+def all_passed(checks: Iterable[Check]) -> bool:
+    return all(check.passed for check in checks)
+
+
+def listing(names: Iterable[str], most: int = 8) -> str:
+    names = list(names)
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return "; ".join(names[:most]) + rest
+
+
+def finite_terms(problem: Problem, terms: np.ndarray) -> Check:
+    bad = [
+        name for name, term in zip(problem.term_names, terms, strict=True) if not np.isfinite(term)
+    ]
+    if not bad:
+        return Check("finite_objective", True, "Every term of the objective is finite.")
+    advice = "Check these terms' data, and the values of the parameters that they use."
+    return Check("finite_objective", False, f"These terms are not finite: {listing(bad)}.", advice)
+
+
+def finite_derived(derived: Mapping[str, np.ndarray]) -> Check:
+    bad = [name for name, value in derived.items() if not np.isfinite(value).all()]
+    if not bad:
+        return Check("finite_derived", True, "Every derived quantity is finite.")
+    advice = "Check the parameter values, and the settings for the reference points."
+    return Check(
+        "finite_derived", False, f"These quantities are not finite: {listing(bad)}.", advice
+    )
+
+
+def small_gradient(names: Sequence[str], projected: np.ndarray) -> Check:
+    if not names:
+        return Check("gradient", True, "No parameter is estimated.")
+    if not np.isfinite(projected).all():
+        bad = listing(names[i] for i in np.flatnonzero(~np.isfinite(projected)))
+        advice = "Start from other values, or narrow the bounds to where the model is defined."
+        return Check("gradient", False, f"The gradient is not finite for {bad}.", advice)
+    worst = int(np.abs(projected).argmax())
+    finding = f"The largest gradient is {abs(projected[worst]):.2g}, for {names[worst]}."
+    if abs(projected[worst]) <= GRADIENT_TOLERANCE:
+        return Check("gradient", True, finding)
+    advice = "Refit from these estimates; if it stays, fix that parameter or give it a prior."
+    return Check("gradient", False, finding, advice)
+
+
+def positive_definite(names: Sequence[str], shape: Curvature, reach: np.ndarray) -> Check:
+    if not shape.falling.size:
+        finding = "The Hessian is positive definite in every direction that the data inform."
+        return Check("hessian", True, finding)
+    share = np.abs(shape.falling[:, 0]) / reach
+    culprits = listing(names[i] for i in np.argsort(-share) if share[i] > 0.3)
+    finding = f"The Hessian is not positive definite: the objective curves down along {culprits}."
+    return Check("hessian", False, finding, "Refit from other values, or fix one of these.")
+
+
+def uninformed(names: Sequence[str], shape: Curvature, affected: Sequence[str]) -> list[Check]:
+    if not shape.held.any():
+        return []
+    finding = f"No data determine {listing(names[i] for i in np.flatnonzero(shape.uninformed))}."
+    if affected:
+        finding += f" The standard errors of {listing(affected)} leave out that uncertainty."
+    advice = "Each flat direction is held where it lay. Fix these parameters or give them priors."
+    return [Check("uninformed", True, finding, advice, warning=True)]
+
+
+def near_bounds(
+    names: Sequence[str], x: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> list[Check]:
+    """Warn of estimates within 1% of their range from a bound."""
+    near = np.where(np.isfinite(upper - lower), 0.01 * (upper - lower), 1e-6)
+    found = [
+        f"{name} ({'on' if gap == 0 else 'near'} its {side} bound)"
+        for side, gaps in (("lower", x - lower), ("upper", upper - x))
+        for name, gap, limit in zip(names, gaps, near, strict=True)
+        if gap <= limit
+    ]
+    if not found:
+        return []
+    advice = "Standard errors treat a parameter on a bound as known. Widen the bound, or fix it."
+    return [Check("bounds", True, f"At a bound: {listing(found, 20)}.", advice, warning=True)]

@@ -1,0 +1,34 @@
+"""Delta-method standard errors of derived quantities."""
+
+import numpy as np
+from jaxtyping import Float
+
+from crabjax.inference.batch import Steps
+from crabjax.inference.bounds import Box
+from crabjax.inference.points import DERIVED, at_points
+from crabjax.inference.problem import Data, Problem
+
+
+def spread(
+    problem: Problem,
+    data: Data,
+    x: np.ndarray,
+    index: np.ndarray,
+    box: Box,
+    directions: Float[np.ndarray, "free direction"],
+) -> Steps[dict[str, np.ndarray]]:
+    """For each quantity, the root sum of squares of its derivatives along the directions.
+
+    Along the columns of a factor of the covariance, that is the standard error. Differences
+    are good to about 1e-5 of it, and cost far less than compiling the root solves' derivatives.
+    """
+    longest = np.abs(directions / box.reach[:, None]).max(axis=0, initial=0)
+    lengths = 1e-6 / np.maximum(longest, 1e-3)
+    ahead = x[index] + (directions * lengths).T
+    lengths[((ahead < box.lower) | (ahead > box.upper)).any(axis=1)] *= -1
+    points = np.tile(x, (1 + len(lengths), 1))
+    points[1:, index] += (directions * lengths).T
+    values = yield from at_points(DERIVED, problem, points, data)
+    with np.errstate(invalid="ignore"):  # a quantity that is not finite has no standard error
+        changes = {name: rows[1:].astype(float) - rows[0] for name, rows in values.items()}
+    return {name: np.linalg.norm(rows.T / lengths, axis=-1).T for name, rows in changes.items()}

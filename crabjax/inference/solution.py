@@ -1,0 +1,204 @@
+"""Evaluate or fit Problems, one or many, and say whether each result can be trusted."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from crabjax.inference import checks, delta
+from crabjax.inference.batch import Progress, Runner, Steps, silent
+from crabjax.inference.bounds import Box
+from crabjax.inference.checks import Check
+from crabjax.inference.curvature import Curvature, analyse
+from crabjax.inference.optimise import Optimum, estimated, minimise
+from crabjax.inference.points import DERIVED, TERMS, at_point, on_device
+from crabjax.inference.problem import Problem
+from crabjax.inference.programs import fingerprint
+from crabjax.store.checkpoints import Checkpoints
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A Problem at one set of parameter values."""
+
+    problem: Problem
+    x: np.ndarray
+    terms: np.ndarray
+    derived: Mapping[str, np.ndarray]  # series are cut to the problem's years
+    checks: tuple[Check, ...]
+
+    @property
+    def components(self) -> dict[str, float]:
+        named = zip(self.problem.term_names, self.terms, strict=True)
+        return {name: float(term) for name, term in named if name not in self.problem.anchors}
+
+    @property
+    def objective(self) -> float:
+        return float(sum(self.components.values()))
+
+
+@dataclass(frozen=True, eq=False)
+class Solution(Point):
+    """The end of a fit, and the evidence that it converged."""
+
+    index: np.ndarray  # of the estimated parameters, which the next three describe
+    gradient: np.ndarray  # zero where a parameter presses on a bound
+    hessian: np.ndarray
+    curvature: Curvature | None  # None if the objective is not finite
+    parameter_se: np.ndarray  # NaN if fixed, on a bound or uninformed, or if the fit failed
+    derived_se: Mapping[str, np.ndarray]  # NaN if not asked for, or if the fit failed
+    evaluations: int
+
+    @property
+    def converged(self) -> bool:
+        return checks.all_passed(self.checks)
+
+    @property
+    def max_gradient(self) -> float:
+        return float(np.abs(self.gradient).max(initial=0))
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """Of the estimated parameters, with zeros for those that are held or on a bound."""
+        if self.curvature is None or not self.converged:
+            return np.full_like(self.hessian, np.nan)
+        return self.curvature.factor @ self.curvature.factor.T
+
+
+def within_years(
+    problem: Problem, derived: Mapping[str, np.ndarray], axis: int = 0
+) -> dict[str, np.ndarray]:
+    """Drop the years beyond a peel's last from each series."""
+    years = (*[slice(None)] * axis, slice(len(problem.years) or None))
+    return {
+        name: value[years] if np.ndim(value) == axis + 1 else value
+        for name, value in derived.items()
+    }
+
+
+def derive(problem: Problem, x: np.ndarray) -> dict[str, np.ndarray]:
+    """The derived quantities alone, which spares compiling the objective."""
+    task = partial(at_point, DERIVED, problem, x, on_device(problem.data))
+    return within_years(problem, Runner().run([task])[0])
+
+
+def evaluate(problem: Problem) -> Point:
+    """The problem at its start values."""
+    x = np.array(problem.parameters.start, float)
+    terms = Runner().run([partial(at_point, TERMS, problem, x, on_device(problem.data))])[0]
+    derived = derive(problem, x)
+    found = (checks.finite_terms(problem, terms), checks.finite_derived(derived))
+    return Point(problem, x, terms, derived, found)
+
+
+def solve(
+    problem: Problem,
+    *,
+    phased: bool = True,
+    standard_errors: bool = True,
+    checkpoints: Checkpoints | None = None,
+    progress: Progress = silent,
+) -> Solution:
+    """Fit one problem. A failure is reported in the solution's checks, never raised."""
+    task = partial(_fit, problem, phased, standard_errors, 0, checkpoints, progress)
+    return Runner().run([task])[0]
+
+
+def solve_all(
+    problems: Sequence[Problem],
+    *,
+    phased: bool = True,
+    standard_errors: bool = False,
+    runner: Runner | None = None,
+    checkpoints: Checkpoints | None = None,
+    progress: Progress = silent,
+    label: str = "Fitting",
+) -> list[Solution]:
+    """Fit a batch of problems. One that fails does not disturb the others."""
+    width = max((len(estimated(problem.parameters)) for problem in problems), default=0)
+    finished: list[int] = []
+
+    def count(index: int, solution: Solution) -> None:
+        finished.append(index)
+        progress(label, len(finished), len(problems))
+
+    progress(label, 0, len(problems))
+    settings = (phased, standard_errors, width, checkpoints, silent)
+    return (runner or Runner()).run([partial(_fit, one, *settings) for one in problems], count)
+
+
+def _fit(
+    problem: Problem,
+    phased: bool,
+    standard_errors: bool,
+    width: int,
+    checkpoints: Checkpoints | None,
+    progress: Progress,
+) -> Steps[Solution]:
+    checkpoints = checkpoints or Checkpoints()
+    name = f"fit-{fingerprint(problem, phased)}"
+    if saved := checkpoints.load(name):
+        optimum = Optimum(**saved)
+    else:
+        optimum = yield from minimise(problem, phased=phased, width=width, progress=progress)
+        checkpoints.save(name, optimum._asdict())
+    progress("Derived quantities", 0, 1)
+    solution = yield from _examine(problem, optimum, standard_errors)
+    progress("Derived quantities", 1, 1)
+    return solution
+
+
+def _examine(problem: Problem, optimum: Optimum, standard_errors: bool) -> Steps[Solution]:
+    table, data, x = problem.parameters, on_device(problem.data), optimum.x
+    index = estimated(table)
+    names = [table.names[i] for i in index]
+    box = Box.around(x[index], table.lower[index], table.upper[index])
+    on_bound = box.pressed(x[index], optimum.gradient) & np.isfinite(optimum.gradient)
+    gradient = np.where(on_bound, 0, optimum.gradient)
+    derived = within_years(problem, (yield from at_point(DERIVED, problem, x, data)))
+
+    found = [checks.finite_terms(problem, optimum.terms), checks.small_gradient(names, gradient)]
+    shape = None
+    if np.isfinite(optimum.hessian).all():
+        shape = analyse(optimum.hessian, box.reach, on_bound)
+        found.append(checks.positive_definite(names, shape, box.reach))
+    elif checks.all_passed(found):
+        found.append(
+            Check("hessian", False, "The Hessian is not finite.", "Try other start values.")
+        )
+    found.append(checks.finite_derived(derived))
+
+    parameter_se = np.full(len(x), np.nan)
+    derived_se = {name: np.full(np.shape(value), np.nan) for name, value in derived.items()}
+    affected = []
+    if shape is not None and checks.all_passed(found):
+        known = ~on_bound & ~shape.uninformed
+        parameter_se[index[known]] = np.linalg.norm(shape.factor, axis=1)[known]
+        if standard_errors:
+            along = partial(delta.spread, problem, data, x, index, box)
+            derived_se = within_years(problem, (yield from along(shape.factor)))
+            if shape.flat.size:
+                drift = within_years(problem, (yield from along(shape.flat)))
+                affected = [
+                    name
+                    for name, value in derived.items()
+                    if np.any(drift[name] > 0.01 * derived_se[name] + 1e-6 * np.abs(value))
+                ]
+    if shape is not None:
+        found += checks.uninformed(names, shape, affected)
+    found += checks.near_bounds(names, x[index], box.lower, box.upper)
+    return Solution(
+        problem=problem,
+        x=x,
+        terms=optimum.terms,
+        derived=derived,
+        checks=tuple(found),
+        index=index,
+        gradient=gradient,
+        hessian=optimum.hessian,
+        curvature=shape,
+        parameter_se=parameter_se,
+        derived_se=derived_se,
+        evaluations=int(optimum.evaluations),
+    )
