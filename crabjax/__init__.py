@@ -1,1 +1,29 @@
 """Crab stock assessment on JAX."""
+
+import importlib
+from typing import Any
+
+from crabjax.version import __version__
+
+# Each name is imported when first used, so that `import crabjax` does not import JAX.
+_HOMES = {
+    "InputError": "crabjax.errors",
+    "load": "crabjax.api.models",
+    "evaluate": "crabjax.api.fitting",
+    "fit": "crabjax.api.fitting",
+    "sample": "crabjax.api.sampling",
+    "retro": "crabjax.api.retrospective",
+}
+
+__all__ = ["__version__"]
+__all__ += list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'crabjax' has no attribute {name!r}")
+    return getattr(importlib.import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -25,7 +25,7 @@ def configure() -> None:
     jax.config.update("jax_enable_x64", True)
     # Programs then run on the thread that calls them, so that each worker has a core.
     jax.config.update("jax_cpu_enable_async_dispatch", False)
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         jax.config.update("jax_compilation_cache_dir", str(cache_folder() / "compiled"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
@@ -41,7 +41,7 @@ def devices() -> list[Any]:
     """Every device of the kind in use."""
     import jax
 
-    chosen = jax.config.jax_default_device
+    chosen = jax.default_device.value
     return jax.local_devices(backend=getattr(chosen, "platform", chosen))
 
 

@@ -80,7 +80,7 @@ class Runner:
         elif len(tasks) == 1:
             record(0, run_task(tasks[0]))
         else:
-            _run_on_threads(tasks, record, devices[0])
+            _run_on_threads(tasks, record)
         return [results[index] for index in range(len(tasks))]
 
 
@@ -100,11 +100,9 @@ def run_task(task: Task[T], stop: threading.Event | None = None) -> T:
     raise InterruptedError
 
 
-def _run_on_threads(
-    tasks: Sequence[Task[T]], record: Callable[[int, T], None], device: Any
-) -> None:
+def _run_on_threads(tasks: Sequence[Task[T]], record: Callable[[int, T], None]) -> None:
     stop = threading.Event()
-    chosen = jax.config.jax_default_device and device  # the choice does not pass to new threads
+    chosen = jax.default_device.value  # the choice does not pass to new threads
 
     def work(task: Task[T]) -> T:
         with jax.default_device(chosen):
@@ -178,4 +176,4 @@ def _call_together(calls: list[Call], devices: list[Any], width: int) -> list[An
     sharding = NamedSharding(Mesh(np.array(devices), ("lane",)), PartitionSpec("lane"))
     answer = vectorise(calls[0], devices)(*jax.device_put(stacked, sharding))
     leaves, tree = jax.tree.flatten(jax.device_get(answer))
-    return [tree.unflatten([leaf[lane] for leaf in leaves]) for lane in range(len(calls))]
+    return [jax.tree.unflatten(tree, [leaf[lane] for leaf in leaves]) for lane in range(len(calls))]

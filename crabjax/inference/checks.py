@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -53,7 +54,7 @@ def small_gradient(names: Sequence[str], projected: np.ndarray) -> Check:
     if not names:
         return Check("gradient", True, "No parameter is estimated.")
     if not np.isfinite(projected).all():
-        bad = listing(names[i] for i in np.flatnonzero(~np.isfinite(projected)))
+        bad = listing(compress(names, ~np.isfinite(projected)))
         advice = "Start from other values, or narrow the bounds to where the model is defined."
         return Check("gradient", False, f"The gradient is not finite for {bad}.", advice)
     worst = int(np.abs(projected).argmax())
@@ -77,7 +78,7 @@ def positive_definite(names: Sequence[str], shape: Curvature, reach: np.ndarray)
 def uninformed(names: Sequence[str], shape: Curvature, affected: Sequence[str]) -> list[Check]:
     if not shape.held.any():
         return []
-    finding = f"No data determine {listing(names[i] for i in np.flatnonzero(shape.uninformed))}."
+    finding = f"No data determine {listing(compress(names, shape.uninformed))}."
     if affected:
         finding += f" The standard errors of {listing(affected)} leave out that uncertainty."
     advice = "Each flat direction is held where it lay. Fix these parameters or give them priors."

@@ -102,5 +102,5 @@ def analyse(hessian: Matrix, reach: np.ndarray, on_bound: np.ndarray) -> Curvatu
         flat=flat * reach[:, None],
         falling=steps[:, ~rising][:, np.argsort(values[~rising])],
         held=held,
-        uninformed=(np.abs(flat) > 1e-3).any(axis=1),
+        uninformed=np.abs(flat).max(axis=1, initial=0) > 1e-3,
     )

@@ -179,11 +179,27 @@ class _Search:
 def minimise(
     problem: Problem, *, phased: bool = True, width: int = 0, progress: Progress = silent
 ) -> Steps[Optimum]:
-    """Search from the problem's start values; with every parameter at once unless `phased`.
+    """Search from the start values through the phases, or else with all parameters at once.
 
-    Free parameters that start outside their bounds are moved onto them. Fixed ones stay as
-    they are. Searches of the same `width`, at least their number of parameters, share programs.
+    If the way asked for ends on a slope, the other is tried. Free parameters that start outside
+    their bounds are moved onto them; fixed ones stay as they are. Searches of the same `width`,
+    which is at least their number of parameters, share programs.
     """
+    phases = np.unique(problem.parameters.phase[estimated(problem.parameters)])[:-1].tolist()
+    best, steepest = yield from _through(problem, phases if phased else [], width, progress)
+    if steepest <= GRADIENT_TOLERANCE or not phases:
+        return best
+    other, steepest = yield from _through(problem, [] if phased else phases, width, progress)
+    evaluations = np.asarray(best.evaluations + other.evaluations)
+    if steepest <= GRADIENT_TOLERANCE or other.terms.sum() < best.terms.sum():
+        best = other
+    return best._replace(evaluations=evaluations)
+
+
+def _through(
+    problem: Problem, early: list[int], width: int, progress: Progress
+) -> Steps[tuple[Optimum, float]]:
+    """Fit the `early` phases and then the whole problem. Also gives the largest gradient."""
     table, data = problem.parameters, on_device(problem.data)
     index = estimated(table)
     x = np.array(table.start, float)
@@ -191,7 +207,6 @@ def minimise(
     width = 32 * -(-max(width, len(index)) // 32)
     search = _Search(problem, data, index, width, x, np.empty(0), np.empty(0))
 
-    early = np.unique(table.phase[index])[:-1] if phased else []
     hessian = np.full((len(index), len(index)), np.nan)
     for done, phase in enumerate([*early, None]):
         progress("Fitting phases", done, len(early) + 1)
@@ -209,4 +224,5 @@ def minimise(
         elif search.finite and len(index):
             hessian = yield from search.converge()
     progress("Fitting phases", len(early) + 1, len(early) + 1)
-    return Optimum(search.x, search.terms, search.gradient, hessian, np.asarray(search.evaluations))
+    end = Optimum(search.x, search.terms, search.gradient, hessian, np.asarray(search.evaluations))
+    return end, search.steepest if search.finite else np.inf

@@ -75,7 +75,7 @@ def at_points(kernel: Kernel, problem: Problem, points: Points, data: Data) -> S
         padded[: len(rows)] = rows
         answer = yield Call(kernel, problem, (padded, np.asarray(len(rows)), data))
         leaves, tree = jax.tree.flatten(answer)
-        pieces.append(tree.unflatten([leaf[: len(rows)] for leaf in leaves]))
+        pieces.append(jax.tree.unflatten(tree, [leaf[: len(rows)] for leaf in leaves]))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *pieces)
 
 

@@ -42,8 +42,9 @@ class Point:
 class Solution(Point):
     """The end of a fit, and the evidence that it converged."""
 
-    index: np.ndarray  # of the estimated parameters, which the next three describe
+    index: np.ndarray  # of the estimated parameters, which the next four describe
     gradient: np.ndarray  # zero where a parameter presses on a bound
+    pressure: np.ndarray  # the gradient there, and zero elsewhere
     hessian: np.ndarray
     curvature: Curvature | None  # None if the objective is not finite
     parameter_se: np.ndarray  # NaN if fixed, on a bound or uninformed, or if the fit failed
@@ -196,6 +197,7 @@ def _examine(problem: Problem, optimum: Optimum, standard_errors: bool) -> Steps
         checks=tuple(found),
         index=index,
         gradient=gradient,
+        pressure=np.where(on_bound, optimum.gradient, 0),
         hessian=optimum.hessian,
         curvature=shape,
         parameter_se=parameter_se,

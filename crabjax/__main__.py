@@ -1,0 +1,3 @@
+from crabjax.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""The functions that `import crabjax` offers, and that the commands call."""

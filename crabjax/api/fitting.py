@@ -1,0 +1,264 @@
+"""Evaluate a model at given parameters, or fit it."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from crabjax import runtime
+from crabjax.api.models import Parameters, Setup
+from crabjax.inference import solution as inference
+from crabjax.inference.batch import Progress, silent
+from crabjax.inference.checks import Check, all_passed
+from crabjax.inference.solution import Point, Solution
+from crabjax.store.files import plain
+from crabjax.store.folder import ResultFolder
+from crabjax.studies import retrospective
+
+if TYPE_CHECKING:
+    from crabjax.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """A model at one set of parameter values."""
+
+    setup: Setup = field(repr=False)
+    point: Point = field(repr=False)
+    corrected_ofl: float | None  # at the same values; None if the model keeps no faults
+
+    @property
+    def model(self) -> "Model":
+        return self.setup.model
+
+    @property
+    def objective(self) -> float:
+        return self.point.objective
+
+    @property
+    def components(self) -> dict[str, float]:
+        return self.point.components
+
+    @property
+    def checks(self) -> tuple[Check, ...]:
+        return self.point.checks
+
+    @property
+    def trusted(self) -> bool:
+        return all_passed(self.checks)
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """Stored values by name, as the argument `parameters=` takes them."""
+        return dict(zip(self.point.problem.parameters.names, self.point.x.tolist(), strict=True))
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        """A row for each parameter: `estimate` and `se` are natural values, as the bounds are."""
+        table = self.model.elements().set_index("name")
+        stored, stored_se = self.point.x, self._parameter_se()
+        log, logit = (table["scale"].to_numpy() == scale for scale in ("log", "logit"))
+        lower, span = (
+            table["lower"].to_numpy()[logit],
+            (table["upper"] - table["lower"]).to_numpy()[logit],
+        )
+        natural, slope = stored.copy(), np.ones(len(stored))
+        natural[log] = slope[log] = np.exp(stored[log])
+        share = (1 + np.tanh(stored[logit] / 2)) / 2
+        natural[logit], slope[logit] = lower + span * share, span * share * (1 - share)
+        table = table.assign(
+            estimate=natural,
+            se=slope * stored_se,
+            estimated=self.point.problem.parameters.free,
+            stored=stored,
+            stored_se=stored_se,
+        )
+        columns = (
+            "parameter year bin estimate se lower upper estimated scale stored stored_se original"
+        )
+        return table[columns.split()]
+
+    @property
+    def timeseries(self) -> pd.DataFrame:
+        """A row for each quantity and year."""
+        years, errors = self.point.problem.years, self._derived_se()
+        rows = [
+            (name, year, value, se, unit_of(name, self.model))
+            for name, series in self.point.derived.items()
+            if np.ndim(series) == 1
+            for year, value, se in zip(years, series, errors[name], strict=True)
+        ]
+        return pd.DataFrame(rows, columns=["quantity", "year", "estimate", "se", "unit"])
+
+    @property
+    def reference_points(self) -> pd.DataFrame:
+        """A row for each reference point, and for each part of the OFL."""
+        errors = self._derived_se()
+        rows = [
+            (name, float(value), float(errors[name]), unit_of(name, self.model))
+            for name, value in self.point.derived.items()
+            if np.ndim(value) == 0
+        ]
+        return pd.DataFrame(rows, columns=["quantity", "estimate", "se", "unit"]).set_index(
+            "quantity"
+        )
+
+    def _parameter_se(self) -> np.ndarray:
+        return np.full(len(self.point.x), np.nan)
+
+    def _derived_se(self) -> Mapping[str, np.ndarray]:
+        return {name: np.full(np.shape(v), np.nan) for name, v in self.point.derived.items()}
+
+    def heading(self) -> dict[str, Any]:
+        """What every summary of this model starts with."""
+        units = self.model.units
+        return {
+            "model": self.model.name,
+            "units": {"biomass": units.biomass, "numbers": units.numbers},
+            "faults": self.model.faults(),
+            "corrected_ofl": self.corrected_ofl,
+        }
+
+    def summary(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return plain(
+            {
+                **self.heading(),
+                "objective": self.objective,
+                "n_parameters": self.point.problem.parameters.free.sum(),
+                "components": self.components,
+                "years": self.point.problem.years,
+                **_with_parts_together(self.point.derived),
+                **verdict(self.checks),
+            }
+        )
+
+    def _write(self, folder: ResultFolder, command: str) -> None:
+        components = pd.DataFrame(self.components.items(), columns=["component", "value"])
+        for name, table in {
+            "components": components,
+            "estimates": self.estimates.reset_index(),
+            "timeseries": self.timeseries,
+            "reference_points": self.reference_points.reset_index(),
+        }.items():
+            folder.write_table(f"{command}/{name}.csv", table)
+        folder.write_json(f"{command}/summary.json", self.summary())
+
+
+@dataclass(frozen=True, eq=False)
+class Fit(Evaluation):
+    """A maximum likelihood fit and the evidence that it converged."""
+
+    point: Solution = field(repr=False)
+
+    @property
+    def converged(self) -> bool:
+        return self.point.converged
+
+    @property
+    def max_gradient(self) -> float:
+        return self.point.max_gradient
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """Of the estimated parameters' stored values."""
+        names = [self.point.problem.parameters.names[i] for i in self.point.index]
+        return pd.DataFrame(self.point.covariance, index=names, columns=names)
+
+    def _parameter_se(self) -> np.ndarray:
+        return self.point.parameter_se
+
+    def _derived_se(self) -> Mapping[str, np.ndarray]:
+        return self.point.derived_se
+
+    def summary(self) -> dict[str, Any]:
+        fitted = {
+            "converged": self.converged,
+            "max_gradient": self.max_gradient,
+            "gradient_evaluations": self.point.evaluations,
+            "standard_errors": _with_parts_together(self.point.derived_se),
+        }
+        return {**super().summary(), **plain(fitted)}
+
+    def _write(self, folder: ResultFolder, command: str) -> None:
+        from crabjax.formats.load import write_parameters
+
+        if self.model.origin is not None:
+            with folder.writing(f"{command}/estimates.par") as scratch:
+                write_parameters(self.model, self.parameters, scratch)
+        super()._write(folder, command)
+
+
+def evaluate(
+    model: "Model | str | Path",
+    parameters: Parameters = None,
+    *,
+    peel: int = 0,
+    corrected: bool = False,
+    device: str | None = None,
+    out: str | Path | None = None,
+) -> Evaluation:
+    """The objective and reference points at the given parameters, without the last `peel` years."""
+    setup = Setup.of(model, parameters, corrected)
+    with runtime.on_device(device):
+        problem = retrospective.peel(setup.problem(), peel)
+        folder = setup.claim(out, "evaluate", peel=peel)
+        point = inference.evaluate(problem)
+        result = Evaluation(setup, point, _corrected_ofl(setup, point, peel))
+    if folder is not None:
+        result._write(folder, "evaluate")
+    return result
+
+
+def fit(
+    model: "Model | str | Path",
+    parameters: Parameters = None,
+    *,
+    corrected: bool = False,
+    device: str | None = None,
+    out: str | Path | None = None,
+    progress: Progress = silent,
+) -> Fit:
+    """Estimate the parameters and their standard errors. See `.converged` before using them.
+
+    From the model's initial values the phases are fitted in turn. Given `parameters` are
+    taken to be near an optimum, so all are freed at once, and phases are the second attempt.
+    """
+    setup = Setup.of(model, parameters, corrected)
+    with runtime.on_device(device):
+        problem = setup.problem()
+        folder = setup.claim(out, "fit")
+        checkpoints = folder.checkpoints if folder else None
+        found = inference.solve(
+            problem, phased=parameters is None, checkpoints=checkpoints, progress=progress
+        )
+        result = Fit(setup, found, _corrected_ofl(setup, found, 0))
+    if folder is not None:
+        result._write(folder, "fit")
+    return result
+
+
+def verdict(checks: tuple[Check, ...]) -> dict[str, Any]:
+    return {"trusted": all_passed(checks), "checks": [asdict(check) for check in checks]}
+
+
+def unit_of(quantity: str, model: "Model") -> str:
+    if quantity.startswith("f_"):
+        return "per year"
+    return model.units.numbers if "recruitment" in quantity else model.units.biomass
+
+
+def _with_parts_together(derived: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    parts = {name[4:]: value for name, value in derived.items() if name.startswith("ofl/")}
+    whole = {name: value for name, value in derived.items() if not name.startswith("ofl/")}
+    return {**whole, "ofl_parts": parts}
+
+
+def _corrected_ofl(setup: Setup, point: Point, peel: int) -> float | None:
+    if not setup.model.faults():
+        return None
+    problem = retrospective.peel(setup.without_faults().problem(), peel)
+    return float(inference.derive(problem, point.x)["ofl"])

@@ -1,0 +1,151 @@
+"""The posterior of a fitted model, and the catch limit that follows from it."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crabjax import runtime
+from crabjax.api.fitting import Fit, unit_of, verdict
+from crabjax.inference import diagnostics
+from crabjax.inference.batch import Progress, silent
+from crabjax.inference.checks import Check, all_passed
+from crabjax.inference.draws import Draws, draw, require_schedule
+from crabjax.inference.nuts import Schedule
+from crabjax.management.abc import P_STAR, CatchLimit, catch_limit, require_policy
+from crabjax.store.files import plain
+from crabjax.store.folder import ResultFolder
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Draws of the parameters, with the reference points and the OFL solved for each."""
+
+    fit: Fit = field(repr=False)
+    draws: Draws = field(repr=False)
+    p_star: float = P_STAR
+    buffer: float | None = None
+    sigma_b: float | None = None
+
+    @cached_property
+    def estimates(self) -> pd.DataFrame:
+        """Each sampled parameter's stored value: median, sd, q05, q95, ess_bulk and r_hat."""
+        columns = np.moveaxis(self.draws.values, -1, 0)
+        return diagnostics.summarise(dict(zip(self.draws.names, columns, strict=True)))
+
+    @cached_property
+    def reference_points(self) -> pd.DataFrame:
+        scalars = {name: values for name, values in self.draws.derived.items() if values.ndim == 2}
+        table = diagnostics.summarise(scalars).rename_axis("quantity")
+        return table.assign(unit=[unit_of(name, self.fit.model) for name in scalars])
+
+    @property
+    def timeseries(self) -> pd.DataFrame:
+        rows = [
+            (
+                name,
+                year,
+                *np.quantile(values[..., i], [0.5, 0.05, 0.95]),
+                unit_of(name, self.fit.model),
+            )
+            for name, values in self.draws.derived.items()
+            if values.ndim == 3
+            for i, year in enumerate(self.fit.point.problem.years)
+        ]
+        return pd.DataFrame(rows, columns=["quantity", "year", "median", "q05", "q95", "unit"])
+
+    @cached_property
+    def checks(self) -> tuple[Check, ...]:
+        """Those of the sampler, and any that the fit failed or warned of."""
+        inherited = [check for check in self.fit.checks if check.warning or not check.passed]
+        own = diagnostics.judge(self.draws, self.estimates, self.reference_points.loc[["ofl"]])
+        return (*inherited, *own)
+
+    @property
+    def trusted(self) -> bool:
+        return all_passed(self.checks)
+
+    def abc(
+        self,
+        p_star: float | None = None,
+        *,
+        buffer: float | None = None,
+        sigma_b: float | None = None,
+    ) -> CatchLimit:
+        """The maximum and recommended ABC. Defaults are those of `sample`, then the model's."""
+        p_star = self.p_star if p_star is None else p_star
+        if buffer is None and sigma_b is None:
+            buffer, sigma_b = self.buffer, self.sigma_b
+        if buffer is None and sigma_b is None:
+            buffer = self.fit.model.reference_points.buffer
+        require_policy(p_star, buffer, sigma_b)
+        ofl = self.draws.derived["ofl"]
+        error = diagnostics.quantile_error(ofl, p_star)
+        return catch_limit(ofl, p_star, buffer=buffer, sigma_b=sigma_b, max_abc_error=error)
+
+    def to_arviz(self) -> Any:
+        return diagnostics.to_arviz(diagnostics.to_tree(self.draws, self.fit.point.problem.years))
+
+    def summary(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        limit, statistics = self.abc(), self.draws.statistics
+        points = self.reference_points.drop(columns="unit").to_dict("index")
+        chains, draws = statistics["diverging"].shape
+        return plain(
+            {
+                **self.fit.heading(),
+                "ofl": points["ofl"],
+                "fitted_ofl": self.fit.point.derived["ofl"],
+                **{name: value for name, value in vars(limit).items() if name != "ofl"},
+                "reference_points": points,
+                "chains": chains,
+                "draws": draws,
+                "divergences": statistics["diverging"].sum(),
+                "gradient_evaluations": statistics["n_steps"].sum(),
+                "min_ess_bulk": self.estimates["ess_bulk"].min(skipna=False),
+                "max_r_hat": self.estimates["r_hat"].max(skipna=False),
+                **verdict(self.checks),
+            }
+        )
+
+    def _write(self, folder: ResultFolder) -> None:
+        with folder.writing("sample/draws.nc") as scratch:
+            tree = diagnostics.to_tree(self.draws, self.fit.point.problem.years)
+            tree.to_netcdf(scratch, engine="h5netcdf")
+        folder.write_table("sample/estimates.csv", self.estimates.reset_index())
+        folder.write_table("sample/reference_points.csv", self.reference_points.reset_index())
+        folder.write_table("sample/timeseries.csv", self.timeseries)
+        folder.write_json("sample/summary.json", self.summary())
+
+
+def sample(
+    fit: Fit,
+    *,
+    chains: int = 4,
+    draws: int = 500,
+    warmup: int = 150,
+    target_accept: float = 0.85,
+    seed: int = 0,
+    p_star: float = P_STAR,
+    buffer: float | None = None,
+    sigma_b: float | None = None,
+    device: str | None = None,
+    out: str | Path | None = None,
+    progress: Progress = silent,
+) -> Posterior:
+    """Run NUTS from a fit, for `draws` in each chain. See `.trusted` before using them."""
+    schedule = Schedule(warmup, draws, float(target_accept), seed)
+    require_schedule(chains, schedule)
+    require_policy(p_star, buffer, sigma_b)
+    policy: dict[str, Any] = {"p_star": p_star, "buffer": buffer, "sigma_b": sigma_b}
+    folder = fit.setup.claim(out, "sample", chains=chains, **schedule._asdict(), **policy)
+    with runtime.on_device(device):
+        checkpoints = folder.checkpoints if folder else None
+        drawn = draw(fit.point, chains, schedule, checkpoints=checkpoints, progress=progress)
+    posterior = Posterior(fit, drawn, p_star, buffer, sigma_b)
+    if folder is not None:
+        posterior._write(folder)
+    return posterior

@@ -1,0 +1,44 @@
+"""The list of commands."""
+
+from typing import Annotated
+
+import typer
+
+from crabjax.cli.evaluate import evaluate
+from crabjax.cli.fit import fit
+from crabjax.cli.output import plain_errors
+from crabjax.cli.retro import retro
+from crabjax.cli.sample import sample
+from crabjax.version import __version__
+
+COMMANDS = (
+    evaluate,
+    fit,
+    sample,
+    retro,
+)
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+for command in COMMANDS:
+    app.command()(plain_errors(command))
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"crabjax {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def crabjax(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", help="Print the version.", callback=_print_version, is_eager=True
+        ),
+    ] = False,
+) -> None:
+    """Crab stock assessment: fit, posterior, catch limit and diagnostics.
+
+    The exit status is 0, 1 for a result that is not to be trusted, or 2 for bad input.
+    """

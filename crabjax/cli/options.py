@@ -1,0 +1,23 @@
+"""Arguments that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+Model = Annotated[
+    str, Argument(metavar="MODEL", help="The model's main file, or a folder or zip that holds it.")
+]
+Parameters = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="Parameter values to use instead of the model's initial values."),
+]
+Corrected = Annotated[
+    bool, Option("--corrected", help="Remove the faults kept from the model's original program.")
+]
+Device = Annotated[str | None, Option(help="cpu or cuda. The default is a GPU if JAX finds one.")]
+Out = Annotated[
+    Path | None, Option(metavar="DIR", help="Write results here. A run that was stopped resumes.")
+]
+Seed = Annotated[int, Option(min=0, help="Seed for random numbers, in commands that draw any.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object instead of the summary.")]

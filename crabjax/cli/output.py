@@ -1,0 +1,117 @@
+"""Summaries on stdout; progress, warnings and errors on stderr; and the exit status."""
+
+import functools
+import json
+import sys
+import textwrap
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import typer
+
+from crabjax.errors import InputError
+
+Summary = Mapping[str, Any]
+
+
+def plain_errors(command: Callable[..., None]) -> Callable[..., None]:
+    """Bad input gives one message and status 2. Warnings are printed without their source."""
+
+    @functools.wraps(command)
+    def run(*args: Any, **options: Any) -> None:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: print(f"Warning: {text}", file=sys.stderr)
+            try:
+                command(*args, **options)
+            except InputError as error:
+                print(f"Error: {error}", file=sys.stderr)
+                raise typer.Exit(2) from None
+
+    return run
+
+
+@contextmanager
+def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
+    """Bars on a terminal. In a log, a line for each tenth of the work."""
+    if not sys.stderr.isatty():
+        tenths: dict[str, int] = {}
+
+        def log(label: str, done: int, total: int) -> None:
+            if tenths.get(label) != (tenth := 10 * done // max(total, 1)):
+                tenths[label] = tenth
+                print(f"{label}: {done}/{total}", file=sys.stderr, flush=True)
+
+        yield log
+        return
+
+    from rich import progress
+    from rich.console import Console
+
+    columns = (progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeElapsedColumn())
+    with progress.Progress("{task.description}", *columns, console=Console(stderr=True)) as bars:
+        tasks: dict[str, progress.TaskID] = {}
+
+        def show(label: str, done: int, total: int) -> None:
+            if label not in tasks:
+                tasks[label] = bars.add_task(label)
+            bars.update(tasks[label], completed=done, total=total)
+
+        yield show
+
+
+def finish(summary: Summary, as_json: bool, describe: Callable[[Summary], Iterable[str]]) -> None:
+    """Print a result, and exit with status 1 if it is not to be trusted."""
+    print(json.dumps(summary, allow_nan=False) if as_json else "\n".join(describe(summary)))
+    if not summary["trusted"]:
+        raise typer.Exit(1)
+
+
+def number(value: float | None, form: str = ".6g") -> str:
+    return "-" if value is None else format(value, form)
+
+
+def paragraph(text: str) -> str:
+    return textwrap.fill(text, 100, subsequent_indent="  ", break_on_hyphens=False)
+
+
+def table(rows: Sequence[Sequence[str]]) -> Iterator[str]:
+    """Labels to the left, and the other columns to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for label, *cells in rows:
+        padded = (cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True))
+        yield "  ".join(["", label.ljust(widths[0]), *padded]).rstrip()
+    yield ""
+
+
+def reference_points(summary: Summary) -> dict[str, str]:
+    """The quantities that summaries show, with their labels."""
+    biomass, numbers = summary["units"]["biomass"], summary["units"]["numbers"]
+    return {
+        "mean_recruitment": f"Mean recruitment ({numbers})",
+        "b_msy": f"B_MSY ({biomass})",
+        "current_mmb": f"Current MMB ({biomass})",
+        "projected_mmb": f"Projected MMB ({biomass})",
+        "f_msy": "F_MSY",
+        "f_ofl": "F_OFL",
+        "ofl": f"OFL ({biomass})",
+    }
+
+
+def faults(summary: Summary, ofl: float | None) -> Iterator[str]:
+    if summary["faults"]:
+        yield "This model keeps faults of its original program, which --corrected removes:"
+        for name, description in summary["faults"].items():
+            yield paragraph(f"- {name}: {description}")
+        corrected = number(summary["corrected_ofl"])
+        yield f"At the same parameters, the OFL of {number(ofl)} is {corrected} when corrected."
+        yield ""
+
+
+def findings(summary: Summary, good: str, bad: str) -> Iterator[str]:
+    for check in summary["checks"]:
+        if check["warning"] or not check["passed"]:
+            kind = "Warning" if check["passed"] else "Failed"
+            yield paragraph(f"{kind}: {check['finding']} {check['advice']}")
+    yield good if summary["trusted"] else bad

@@ -1,0 +1,117 @@
+"""Whether draws can be used (Vehtari et al. 2021). The only module that imports ArviZ."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float
+
+from crabjax.inference.checks import Check, listing
+from crabjax.inference.draws import Draws
+from crabjax.inference.nuts import MAX_DEPTH
+
+# The quantity that advice rests on is held to the usual limits. Among hundreds of
+# parameters some would pass those by chance, so theirs are wider.
+FOCUS_ESS, FOCUS_R_HAT = 400, 1.01
+ANY_ESS, ANY_R_HAT = 100, 1.05
+DIVERGENT_SHARE = 0.01
+
+
+def _arviz() -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 on import
+        import arviz
+
+    return arviz
+
+
+def _statistic(name: str, values: Float[np.ndarray, "chain draw k"], **options: Any) -> np.ndarray:
+    # A Dataset is the one input that ArviZ 0.23 and 1.x treat alike.
+    dataset = xr.Dataset({"value": (("chain", "draw", "k"), np.asarray(values, float))})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # short or constant chains give NaN, which fails a check
+        return getattr(_arviz(), name)(dataset, **options)["value"].to_numpy()
+
+
+def summarise(columns: Mapping[str, Float[np.ndarray, "chain draw"]]) -> pd.DataFrame:
+    """A row for each quantity: median, sd, q05, q95, ess_bulk and r_hat."""
+    values = np.stack(list(columns.values()), axis=-1).astype(float)
+    pooled = values.reshape(-1, len(columns))
+    half = values.shape[1] // 2
+    # R-hat needs two chains, so a lone one is compared with itself, half against half.
+    halves = values if len(values) > 1 else values[0, : 2 * half].reshape(2, half, -1)
+    with np.errstate(invalid="ignore"):
+        table = {
+            "median": np.median(pooled, axis=0),
+            "sd": pooled.std(axis=0, ddof=1),
+            "q05": np.quantile(pooled, 0.05, axis=0),
+            "q95": np.quantile(pooled, 0.95, axis=0),
+            "ess_bulk": _statistic("ess", values, method="bulk"),
+            "r_hat": _statistic("rhat", halves),
+        }
+    return pd.DataFrame(table, index=pd.Index(list(columns), name="name"))
+
+
+def quantile_error(values: Float[np.ndarray, "chain draw"], probability: float) -> float:
+    """The Monte Carlo standard error of a quantile."""
+    return _statistic("mcse", values[..., None], method="quantile", prob=probability).item()
+
+
+def judge(draws: Draws, parameters: pd.DataFrame, focus: pd.DataFrame) -> list[Check]:
+    """Check the sampler, given the summaries of the parameters and of what matters most."""
+    longer = "Run more draws, and a longer warm-up."
+    found = []
+    for label, table, least, most in (
+        ("", focus, FOCUS_ESS, FOCUS_R_HAT),
+        ("parameter_", parameters, ANY_ESS, ANY_R_HAT),
+    ):
+        ess, r_hat = table["ess_bulk"].fillna(0), table["r_hat"].fillna(np.inf)
+        finding = f"The bulk ESS of {ess.idxmin()} is {ess.min():.0f}; {least} is needed."
+        found.append(Check(f"{label}ess", bool(ess.min() >= least), finding, longer))
+        finding = f"The R-hat of {r_hat.idxmax()} is {r_hat.max():.3f}; {most} is the limit."
+        found.append(Check(f"{label}r_hat", bool(r_hat.max() <= most), finding, longer))
+
+    diverging = draws.statistics["diverging"]
+    finding = f"{diverging.sum()} of {diverging.size} draws diverged; under 1% may."
+    advice = "Raise the target acceptance, or give priors to poorly determined parameters."
+    found.append(Check("divergences", bool(diverging.mean() < DIVERGENT_SHARE), finding, advice))
+
+    if bad := [name for name, values in draws.derived.items() if not np.isfinite(values).all()]:
+        advice = "Narrow the bounds to where these quantities are defined."
+        found.append(
+            Check("finite_draws", False, f"Not finite in some draws: {listing(bad)}.", advice)
+        )
+    if (deep := (draws.statistics["n_steps"] >= 2**MAX_DEPTH - 1).mean()) > 0.1:
+        finding = f"{deep:.0%} of draws reached the longest path allowed, which slows mixing."
+        found.append(Check("tree_depth", True, finding, warning=True))
+    return found
+
+
+def to_tree(draws: Draws, years: tuple[int, ...]) -> xr.DataTree:
+    """The draws in ArviZ's groups, ready to be written as NetCDF."""
+    axes = ("chain", "draw")
+    posterior: dict[str, Any] = {"parameters": ((*axes, "parameter"), draws.values)}
+    for name, values in draws.derived.items():
+        name = name.replace("/", ":")  # NetCDF reads a slash as a group
+        own = [f"{name}_axis{axis}" for axis in range(values.ndim - 2)]
+        posterior[name] = (
+            (*axes, *(["year"] if values.shape[2:] == (len(years),) else own)),
+            values,
+        )
+    counts = {axis: np.arange(size) for axis, size in zip(axes, draws.values.shape, strict=False)}
+    labels: dict[str, Any] = {**counts, "parameter": list(draws.names), "year": list(years)}
+    statistics = {name: (axes, values) for name, values in draws.statistics.items()}
+    return xr.DataTree.from_dict(
+        {"posterior": xr.Dataset(posterior, labels), "sample_stats": xr.Dataset(statistics, counts)}
+    )
+
+
+def to_arviz(tree: xr.DataTree) -> Any:
+    """An `InferenceData` for ArviZ 0.x; from 1.0 on, ArviZ takes the tree itself."""
+    arviz = _arviz()
+    if not arviz.__version__.startswith("0."):
+        return tree
+    return arviz.InferenceData(**{name: node.to_dataset() for name, node in tree.children.items()})

@@ -1,0 +1,150 @@
+"""One chain of numpyro's No-U-Turn sampler (Hoffman and Gelman 2014), in resumable blocks.
+
+The target is exp(-objective) on the stored parameter values, within their bounds. Warm-up
+tunes only the step size: a few hundred draws cannot improve on the Hessian as a metric.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from crabjax.inference.batch import Call, Kernel, Steps
+from crabjax.inference.points import DERIVED, GRADIENT, at_point, at_points, on_device
+from crabjax.inference.problem import Data, Problem
+from crabjax.inference.whitening import Whitening
+from crabjax.store.checkpoints import Checkpoints
+
+BLOCK = 25  # iterations between checkpoints
+MAX_DEPTH = 10
+
+
+class Schedule(NamedTuple):
+    warmup: int
+    draws: int
+    target_accept: float
+    seed: int
+
+
+def _build(problem: Problem) -> Callable[..., Any]:
+    # A run that finds this program stored never needs to import numpyro.
+    from numpyro.infer.hmc import hmc
+    from numpyro.infer.hmc_util import dual_averaging
+    from numpyro.infer.util import ParamInfo
+
+    def block(
+        whitening: Whitening, data: Data, start: dict[str, Array], plan: dict[str, Array]
+    ) -> tuple[dict[str, Array], dict[str, Array]]:
+        def potential(z: Array, objective: Callable[[Array], Array]) -> Array:
+            values, log_jacobian = whitening.place(z, jnp)
+            energy = objective(whitening.x.at[whitening.index].set(values)) - log_jacobian
+            return jnp.where(jnp.isfinite(energy), energy, jnp.inf)
+
+        # The objective's tangent gives the first gradient without compiling the model twice.
+        def tangent(x: Array) -> Array:
+            change = (x - jax.lax.stop_gradient(x))[whitening.index]
+            return start["objective"] + start["gradient"] @ change
+
+        first = ParamInfo(start["z"], *jax.value_and_grad(potential)(start["z"], tangent))
+        initialise, transition = hmc(lambda z: potential(z, lambda x: problem.terms(x, data).sum()))
+        state = initialise(
+            first, 0, adapt_mass_matrix=False, trajectory_length=None, max_tree_depth=MAX_DEPTH
+        )
+        tune = dual_averaging(gamma=0.1)[1]
+
+        def iterate(row: Array, carry: Any) -> Any:
+            state, tuning, rows = carry
+            warming = plan["first"] + row < plan["warmup"]
+            log_step, mean_log_step = tuning[0], tuning[1]
+            step_size = jnp.exp(jnp.where(warming, log_step, mean_log_step))
+            state = transition(
+                state._replace(
+                    rng_key=jax.random.fold_in(jax.random.wrap_key_data(plan["key"]), row),
+                    adapt_state=state.adapt_state._replace(step_size=step_size),
+                )
+            )
+            tuned = jnp.array(tune(plan["target_accept"] - state.accept_prob, tuple(tuning)))
+            record = {
+                "values": whitening.place(state.z, jnp)[0],
+                "diverging": state.diverging,
+                "n_steps": state.num_steps,
+                "acceptance_rate": state.accept_prob,
+                "energy": state.energy,
+                "step_size": step_size,
+            }
+            rows = {name: rows[name].at[row].set(value) for name, value in record.items()}
+            return state, jnp.where(warming, tuned, tuning), rows
+
+        rows = {name: jnp.zeros(BLOCK) for name in ("acceptance_rate", "energy", "step_size")}
+        rows["values"] = jnp.zeros((BLOCK, len(start["z"])))
+        rows["diverging"], rows["n_steps"] = jnp.zeros(BLOCK, bool), jnp.zeros(BLOCK, int)
+        state, tuning, rows = jax.lax.fori_loop(
+            0, plan["count"], iterate, (state, start["tuning"], rows)
+        )
+        return {"z": state.z, "tuning": tuning}, rows
+
+    return block
+
+
+NUTS = Kernel(_build)
+
+
+def chain(
+    problem: Problem,
+    whitening: Whitening,
+    schedule: Schedule,
+    number: int,
+    checkpoints: Checkpoints,
+    name: str,
+    advance: Callable[[int], None] | None = None,
+) -> Steps[dict[str, np.ndarray]]:
+    """The draws after warm-up: "values" of `x[index]`, statistics, and "derived/..."."""
+    data, placed = on_device(problem.data), jax.device_put(whitening)
+
+    def expand(values: np.ndarray) -> np.ndarray:
+        x = np.tile(whitening.x, (*values.shape[:-1], 1))
+        x[..., whitening.index] = values
+        return x
+
+    def evaluate(z: np.ndarray) -> Steps[dict[str, np.ndarray]]:
+        terms, gradient = yield from at_point(
+            GRADIENT, problem, expand(whitening.place(z)[0]), data
+        )
+        return {"objective": np.asarray(terms.sum()), "gradient": gradient[whitening.index]}
+
+    # Chains start apart, drawing in towards the fit if the model is far from its quadratic.
+    z = np.random.default_rng([schedule.seed, number]).normal(size=len(whitening.index))
+    ceiling = (yield from evaluate(0 * z))["objective"] + 5 * len(z) + 10
+    for _ in range(20):
+        found = yield from evaluate(z)
+        if found["objective"] < ceiling and np.isfinite(found["gradient"]).all():
+            break
+        z = z / 2
+    log_step = np.log(0.5 * len(z) ** -0.25)
+    state = {"z": z, "tuning": np.array([log_step, log_step, 0, 0, log_step])}
+
+    total, kept = schedule.warmup + schedule.draws, []
+    for first in range(0, total, BLOCK):
+        count, label = min(BLOCK, total - first), f"{name}-chain{number}-{first}"
+        saved = checkpoints.load(label)
+        if saved is None:
+            key = np.random.SeedSequence([schedule.seed, number, first, 1]).generate_state(2)
+            plan = {"first": first, "count": count, "key": key, "warmup": schedule.warmup}
+            plan = jax.tree.map(np.asarray, {**plan, "target_accept": schedule.target_accept})
+            start = {**state, **(yield from evaluate(state["z"]))}
+            end, rows = yield Call(NUTS, problem, (placed, data, start, plan))
+            rows = {key: row[max(schedule.warmup - first, 0) : count] for key, row in rows.items()}
+            if len(rows["values"]):
+                derived = yield from at_points(DERIVED, problem, expand(rows["values"]), data)
+                rows |= {f"derived/{key}": value for key, value in derived.items()}
+            saved = {**end, **rows}
+            checkpoints.save(label, saved)
+        state = {key: saved.pop(key) for key in state}
+        if len(saved["values"]):
+            kept.append(saved)
+        if advance is not None:
+            advance(count)
+    return {key: np.concatenate([rows[key] for rows in kept]) for key in kept[0]}
