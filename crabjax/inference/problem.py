@@ -33,6 +33,8 @@ class Problem:
 
     Problems with the same `key` differ only in `parameters` and in the values inside
     `data`, so one compiled gradient serves them all. Every field can be pickled.
+    Parameters that were fixed when it was built may be part of the structure: to move one,
+    build the problem again with that parameter free.
     """
 
     key: str

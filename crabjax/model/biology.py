@@ -1,0 +1,155 @@
+"""The calendar, recruitment, natural mortality, growth and first-year numbers."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from crabjax.model.curves import CurveChoice
+from crabjax.model.settings import Ranges, Rule, Settings, Sex, Value, require_only
+
+
+class Season(Settings):
+    """One step of the year: mortality, then the molt, then recruitment, where flagged."""
+
+    name: str
+    mortality_share: Value = 0.0  # of the year's natural mortality
+    mating: bool = False  # mature biomass is taken at its start
+    molt: bool = False
+    recruit: bool = False
+    recapture: bool = True  # False if a discarded crab cannot be caught again this season
+
+
+class SexRule(Settings):
+    """A rule that cannot depend on maturity or shell condition."""
+
+    years: Ranges = "all"
+    sex: Sex | None = None
+
+
+class RecruitSizes(SexRule):
+    """The share of recruits in each size bin.
+
+    "gamma" integrates a gamma distribution of size over the bins up to `last_bin`.
+    "gamma_density" takes the density of size above the first edge at the midpoints,
+    and adds the bins above `last_bin` into it.
+    """
+
+    form: Literal["gamma", "gamma_density", "by_size"] = "gamma"
+    shape: Value | None = None
+    scale: Value | None = None
+    shares: Value | None = None
+    last_bin: int | None = Field(None, ge=1)
+
+    @model_validator(mode="after")
+    def _has_its_fields(self) -> Self:
+        gamma = ("shape", "scale")
+        needs = {"gamma": gamma, "gamma_density": gamma, "by_size": ("shares",)}
+        require_only(self, self.form, needs)
+        return self
+
+
+class Recruitment(Settings):
+    numbers: Value  # both sexes together
+    male_share: Value = 0.5  # unused in a model of one sex
+    sizes: tuple[RecruitSizes, ...] = ()  # the first bin where no rule applies
+
+
+class NaturalMortality(Rule):
+    rate: Value
+
+
+class Weight(Rule):
+    """Biomass units per unit of numbers."""
+
+    weight: Value
+
+
+class SmallIncrementPenalty(Settings):
+    """Keeps the mean increment above `threshold` at the midpoints and at `sizes`."""
+
+    name: str
+    weight: float
+    threshold: float
+    sizes: tuple[float, ...] = ()
+
+
+GROWTH_FORMS: dict[str, tuple[str, ...]] = {
+    "linear": ("intercept", "slope", "scale"),
+    "power": ("coefficient", "exponent", "reference_size?", "scale"),
+    "two_sizes": ("pre_molt", "post_molt", "scale"),
+    "by_size": ("increment", "scale"),
+    "matrix": ("matrix",),
+}
+
+
+class Growth(SexRule):
+    """Where a molting crab ends up: a form for the mean, and a distribution about it."""
+
+    form: Literal["linear", "power", "two_sizes", "by_size", "matrix"]
+    intercept: Value | None = None  # increment = intercept + slope * size
+    slope: Value | None = None
+    coefficient: Value | None = None  # post-molt size = coefficient * (size / reference)^exponent
+    exponent: Value | None = None
+    reference_size: float | None = Field(None, gt=0)
+    pre_molt: tuple[Value, Value] | None = None  # a power curve through two points
+    post_molt: tuple[Value, Value] | None = None
+    increment: Value | None = None
+    matrix: tuple[tuple[float, ...], ...] | None = None  # a row for each pre-molt bin
+
+    distribution: Literal["gamma_increment", "gamma_density", "gamma_size", "normal_increment"] = (
+        "gamma_increment"
+    )
+    scale: Value | None = None  # of the gamma, or the normal's standard deviation
+    reach: int | None = Field(None, ge=1)  # bins that a molt can end in, its own included
+    small_increment_penalty: SmallIncrementPenalty | None = None
+
+    @model_validator(mode="after")
+    def _has_its_fields(self) -> Self:
+        require_only(self, self.form, GROWTH_FORMS)
+        return self
+
+
+class Probability(SexRule):
+    probability: CurveChoice
+
+
+class Molting(Settings):
+    probability: tuple[Probability, ...] = ()  # by pre-molt size; 1 where no rule applies
+    maturing: tuple[Probability, ...] = ()  # by post-molt size; 0 where no rule applies
+    terminal: bool = False  # mature crab never molt again
+
+
+class MatureBiomass(Settings):
+    """What counts as mature, and the weight of each sex in the biomass that is managed."""
+
+    ogive: tuple[Probability, ...] = ()  # multiplies the mature class, or the only class
+    male_weight: float = Field(1.0, ge=0, le=1)  # females have the rest
+
+
+class InitialNumbers(Rule):
+    numbers: Value
+
+
+class FirstYear(Settings):
+    """Numbers at the start of the first year.
+
+    "equilibrium" is unfished, with `recruitment` entering every year at the first year's
+    rates. "given" uses `numbers`, rescaled to sum to `total` if there is one.
+    """
+
+    form: Literal["empty", "equilibrium", "given"] = "empty"
+    recruitment: Value | None = None
+    male_share: Value | None = None  # the first year's unless given
+    spin_up: int | None = Field(None, ge=1)  # years from empty, instead of the exact equilibrium
+    numbers: tuple[InitialNumbers, ...] | None = None
+    total: Value | None = None
+
+    @model_validator(mode="after")
+    def _has_its_fields(self) -> Self:
+        needs = {
+            "empty": (),
+            "equilibrium": ("recruitment", "male_share?", "spin_up?"),
+            "given": ("numbers", "total?"),
+        }
+        require_only(self, self.form, needs)
+        return self

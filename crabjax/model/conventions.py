@@ -1,0 +1,41 @@
+"""Named ways in which an original program departs from the plain equations.
+
+An imported model names those of its program, so that it gives the same numbers.
+Correcting a model removes its faults and keeps its habits.
+"""
+
+FAULTS = {
+    "inflated_mean_capture_rate": "the mean capture rate behind the OFL is too high: a sum over k "
+    "open years is divided by about k - 1",
+    "swapped_catch_equation": "the OFL's catch equation disagrees with the model's own about "
+    "whether discarded crab can be caught again",
+    "mating_at_fishery_time": "mating and the molt happen at the time of the fishery, whatever "
+    "mating time is given",
+    "sizes_folded_above_last_bin": "observed sizes are folded into the bin above a sex's last, "
+    "where the prediction is zero",
+    "merged_tails_miscounted": "where a composition's two tails meet in one bin, the observed "
+    "lower tail is lost and the predicted bin counts twice",
+    "joined_dirichlet_split": "each part of a joined Dirichlet-multinomial composition is scored "
+    "alone, with the whole sample size",
+    "availability_squared": "a survey's constant availability enters twice",
+    "retention_from_selectivity_index": "an empirical retention curve is looked up by the "
+    "selectivity's index",
+    "capture_rate_shared_by_shells": "a capture rate for one shell condition is averaged as if "
+    "it applied to both",
+    "misstated_priors": "the t, exponential and unscaled inverse priors are not the densities "
+    "that they are named for",
+    "uncut_ogive_bins": "a maturity bin that lies inside one model bin runs to that bin's end",
+    "peeled_deviations_penalised": "deviations of peeled years stay in the priors and zero-sum "
+    "penalties, at their start values",
+}
+
+HABITS = {
+    "priors_on_fixed_parameters": "priors count for fixed parameters too",
+    "approximate_normal_growth": "normal growth uses a five-term polynomial for the normal "
+    "distribution function",
+    "samples_at_mature_mortality": "indices and compositions apply the mortality of mature crab "
+    "to immature crab too",
+    "tails_must_be_exceeded": "a compressed tail ends where its share exceeds the limit, counting "
+    "from its own end",
+    "padded_discard_share": "compositions of discards add 1e-8 to the discarded share",
+}

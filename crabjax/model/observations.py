@@ -1,0 +1,118 @@
+"""Series of observations: what each one samples, and how it is fitted."""
+
+from itertools import pairwise
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from crabjax.model.settings import Maturity, Settings, Sex, Shell, Value
+
+Fate = Literal["total", "retained", "discarded"]  # discards count live and dead
+
+
+class Series(Settings):
+    """Its rows are those of a table whose `series` column holds its name."""
+
+    name: str
+    weight: float = Field(1.0, ge=0)  # with weight 0 it is predicted but not fitted
+    component: str | None = None  # the term of the objective that it joins; its name by default
+
+    @property
+    def term(self) -> str:
+        return self.component or self.name
+
+
+class TotalSeries(Series):
+    fleet: str
+    season: str | None = None  # for rows that name none; see `Model.season_of`
+    fate: Fate = "total"
+    measure: Literal["biomass", "numbers"] = "biomass"
+    sex: Sex | None = None
+    maturity: Maturity | None = None
+    shell: Shell | None = None
+    likelihood: Literal["lognormal", "normal", "squares"] = "lognormal"
+    offset: float = Field(0.0, ge=0)  # added inside both logarithms
+    constant: bool = False  # whether the term includes half of ln(2 pi)
+
+
+class CatchSeries(TotalSeries):
+    # With "effort", a row whose catch is 0 ties F to its effort, or adds only its constant.
+    zero_catch: Literal["fit", "effort"] = "fit"
+
+
+class IndexSeries(TotalSeries):
+    catchability: Value = 1.0  # multiplies the gear's
+    extra_cv: Value = 0.0
+    precision: float = Field(1.0, gt=0)  # divides the variance that the rows' CVs give
+
+
+class CompositionSeries(Series):
+    """Size compositions. A year's rows are pooled, and so are the classes that they name.
+
+    A series that is `joined_to` an earlier one is laid end to end with it, year by year,
+    and takes its likelihood, offset, sample-size scale and dispersion.
+    """
+
+    fleet: str
+    season: str | None = None
+    fate: Fate = "total"
+    # "catch" samples the season's catch; "catch_per_f" does so without the capture rate;
+    # "stock" samples the crab present at its start. By default "catch" for a fishery.
+    samples: Literal["catch", "catch_per_f", "stock"] | None = None
+    catchability: Value = 1.0  # matters only between joined series
+    edges: tuple[float, ...] | None = None  # the model's unless given
+    plus_group: bool = False  # the last bin takes all larger predicted crab
+    fold_observed: bool = False  # observed crab above the sex's last bin are moved into it
+    tails: tuple[float, float] | None = None  # shares compressed at each end
+    joined_to: str | None = None
+    join_by: Literal["counts", "sample_size"] = "counts"  # what weights the joined parts
+    likelihood: Literal[
+        "multinomial", "multinomial_full", "robust_normal", "dirichlet", "dirichlet_multinomial"
+    ] = "multinomial"
+    offset: float = Field(1e-8, ge=0)  # keeps proportions away from zero
+    sample_size_scale: Value = 1.0
+    dispersion: Value | None = None  # the Dirichlet-multinomial's theta
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.likelihood == "dirichlet_multinomial" and self.dispersion is None:
+            raise ValueError("the Dirichlet-multinomial needs 'dispersion'")
+        check_edges(self.edges)
+        return self
+
+
+class IncrementSeries(Series):
+    """Molt increments of single crab."""
+
+    sex: Sex = "male"
+    # "gamma_relative" subtracts the gamma term at the mean that fits each crab best.
+    likelihood: Literal["gamma", "gamma_relative", "lognormal"] = "gamma"
+    offset: float = Field(0.0, ge=0)  # added to each increment
+
+
+class MaturitySeries(Series):
+    """The mature share of new-shell crab in a survey, by size."""
+
+    fleet: str
+    season: str | None = None
+    sex: Sex = "male"
+    edges: tuple[float, ...] | None = None  # the model's unless given
+    offset: float = Field(0.0, ge=0)  # added to the predicted total
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        check_edges(self.edges)
+        return self
+
+
+class TagSeries(Series):
+    """Sizes at release and recapture of tagged crab."""
+
+    offset: float = Field(1e-5, ge=0)  # added to each probability
+
+
+def check_edges(edges: tuple[float, ...] | None) -> None:
+    if edges is None:
+        return
+    if len(edges) < 2 or not all(a < b for a, b in pairwise(edges)):
+        raise ValueError("bin edges must be two or more increasing numbers")

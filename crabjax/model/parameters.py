@@ -1,0 +1,141 @@
+"""Parameters, their priors, and penalties."""
+
+import math
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from crabjax.model.settings import Ranges, Settings, Value, require_only
+
+LOGIT_LIMIT = 25.0
+
+# The fields that each density takes, in the order that its formula takes them.
+DENSITIES: dict[str, tuple[str, ...]] = {
+    "squares": (),
+    "negative_wall": (),
+    "negative_exponential": (),
+    "uniform": (),
+    "normal": ("mean", "sd"),
+    "lognormal": ("median", "sd"),
+    "cauchy": ("median", "scale"),
+    "beta": ("shape", "shape2"),
+    "gamma": ("shape", "rate"),
+    "exponential": ("rate",),
+    "inverse_gamma": ("shape", "scale"),
+    "inverse_chi_square": ("df", "scale?"),
+    "inverse_gaussian": ("mean", "shape"),
+    "student_t": ("df",),
+}
+
+
+class Density(Settings):
+    """A weighted negative log density. "squares" and the two "negative" forms are penalties."""
+
+    distribution: str = "squares"
+    mean: Value | None = None
+    median: Value | None = None
+    sd: Value | None = None  # on the log scale for the lognormal
+    scale: Value | None = None
+    shape: Value | None = None
+    shape2: Value | None = None
+    rate: Value | None = None
+    df: Value | None = None
+    weight: Value = 1.0
+    constant: bool = True  # whether a normal includes half of ln(2 pi)
+    differences: Literal[0, 1, 2] = 0  # apply it to first or second differences
+
+    @model_validator(mode="after")
+    def _has_its_fields(self) -> Self:
+        if self.distribution not in DENSITIES:
+            raise ValueError(
+                f"'{self.distribution}' is not a distribution; choose from {', '.join(DENSITIES)}"
+            )
+        require_only(self, self.distribution, DENSITIES)
+        return self
+
+
+class Prior(Density):
+    """A density on a parameter's natural value, or on a function of it, with no Jacobian."""
+
+    of: Literal["value", "log", "exp", "log_variance"] = "value"  # the last is ln(1 + value^2)
+
+
+class Penalty(Density):
+    """A density on any formula, or on a curve, summed over years or size bins.
+
+    Without `years` or `bins` it runs over those of the vectors in the formula.
+    """
+
+    name: str
+    of: Value | None = None
+    curve: str | None = None  # in the first of `years`
+    log: bool = False
+    years: Ranges | None = None
+    bins: Ranges | None = None
+    reported: bool = True  # False for one that only pins down a flat direction
+
+    @model_validator(mode="after")
+    def _has_one_subject(self) -> Self:
+        if (self.of is None) == (self.curve is None):
+            raise ValueError("a penalty needs either 'of' or 'curve'")
+        if self.distribution in ("uniform", "beta"):
+            raise ValueError(f"'{self.distribution}' needs bounds, so it can only be a prior")
+        return self
+
+
+class Parameter(Settings):
+    """A number, or a vector by year, size bin or position. Start and bounds are natural values.
+
+    `scale` is the one on which it is estimated. A phase of 0 or less fixes it.
+    """
+
+    start: float | tuple[float, ...] = 0.0
+    lower: float = -math.inf
+    upper: float = math.inf
+    scale: Literal["linear", "log", "logit"] = "linear"
+    phase: int | tuple[int, ...] = 1
+    years: Ranges | None = None
+    bins: Ranges | None = None
+    length: int | None = None
+    prior: Prior | None = None
+    jitter: bool = True
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if sum(axis is not None for axis in (self.years, self.bins, self.length)) > 1:
+            raise ValueError("give only one of 'years', 'bins' and 'length'")
+        if not self.lower <= self.upper:
+            raise ValueError(f"the lower bound {self.lower} is above the upper, {self.upper}")
+        starts = np.atleast_1d(self.start)
+        if not np.isfinite(starts).all():
+            raise ValueError("the start value is not a finite number")
+        bounded = math.isfinite(self.lower) and math.isfinite(self.upper)
+        if self.scale == "log" and ((starts <= 0).any() or self.upper <= 0):
+            raise ValueError("a parameter on the log scale must be positive")
+        if self.scale == "logit" and not (bounded and self.lower < self.upper):
+            raise ValueError("the logit scale needs a lower and an upper bound")
+        if self.prior and self.prior.distribution in ("uniform", "beta") and not bounded:
+            raise ValueError(f"a {self.prior.distribution} prior needs both bounds")
+        return self
+
+    @property
+    def is_vector(self) -> bool:
+        return (self.years, self.bins, self.length) != (None, None, None)
+
+    def stored(self, natural: np.ndarray) -> np.ndarray:
+        """Natural values on the scale of estimation."""
+        with np.errstate(divide="ignore"):
+            if self.scale == "log":
+                return np.log(np.maximum(natural, 0.0))
+            if self.scale == "logit":
+                share = np.clip((natural - self.lower) / (self.upper - self.lower), 0.0, 1.0)
+                return np.clip(np.log(share) - np.log1p(-share), -LOGIT_LIMIT, LOGIT_LIMIT)
+        return natural
+
+    def natural(self, stored: np.ndarray) -> np.ndarray:
+        if self.scale == "log":
+            return np.exp(stored)
+        if self.scale == "logit":
+            return self.lower + (self.upper - self.lower) / (1 + np.exp(-stored))
+        return stored

@@ -1,0 +1,98 @@
+"""The base of every group of settings, and the kinds of value that settings hold."""
+
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict
+
+from crabjax.model.formula import parse_formula
+from crabjax.model.ranges import check_ranges
+
+
+class Settings(BaseModel):
+    """Immutable settings that refuse unknown keys."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    def but(self, **changes: Any) -> Self:
+        """A validated copy with some settings changed."""
+        return type(self)(**{**dict(self), **changes})
+
+
+Sex = Literal["male", "female"]
+Maturity = Literal["immature", "mature"]
+Shell = Literal["new", "old"]
+
+
+def _ranges_as_text(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return ", ".join(str(item) for item in value)
+    return str(value) if isinstance(value, int) else value
+
+
+Ranges = Annotated[str, BeforeValidator(_ranges_as_text), AfterValidator(check_ranges)]
+"""Years or size bins, such as "1965:1984, 1987, 2005:last"."""
+
+Formula = float | str
+BySize = Formula | tuple[Formula, ...]
+
+
+def formulas_in(value: Any) -> Iterator[str]:
+    """The text of every formula in a value."""
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, Mapping):
+        for item in value.values():
+            yield from formulas_in(item)
+    elif isinstance(value, tuple):
+        for item in value:
+            yield from formulas_in(item)
+
+
+def _check_value(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        for years in value:
+            check_ranges(years)
+    for text in formulas_in(value):
+        parse_formula(text)
+    return value
+
+
+Value = Annotated[BySize | dict[str, BySize], AfterValidator(_check_value)]
+"""A number or a formula; a list of them, one per size bin; or a table of either by years.
+
+In a table by years, later entries override earlier ones, and other years are 0.
+"""
+
+
+class Rule(Settings):
+    """Settings for some years and kinds of crab; for all of them where none are named.
+
+    Rules apply in order, so a later one overrides an earlier one where they overlap.
+    """
+
+    years: Ranges = "all"
+    sex: Sex | None = None
+    maturity: Maturity | None = None
+    shell: Shell | None = None
+
+
+def require_only(settings: Settings, form: str, needs: Mapping[str, tuple[str, ...]]) -> None:
+    """Check that the fields which `form` needs are set, and those of other forms are not.
+
+    In `needs`, "a|b" asks for exactly one of two fields and "a?" marks an optional one.
+    """
+
+    def fields(entries: tuple[str, ...]) -> set[str]:
+        return {name.rstrip("?") for entry in entries for name in entry.split("|")}
+
+    for entry in needs[form]:
+        if entry.endswith("?"):
+            continue
+        names = entry.split("|")
+        if sum(getattr(settings, name) is not None for name in names) != 1:
+            raise ValueError(f"'{form}' needs {' or '.join(repr(name) for name in names)}")
+    others = {name for entries in needs.values() for name in fields(entries)} - fields(needs[form])
+    unused = sorted(name for name in others if getattr(settings, name) is not None)
+    if unused:
+        raise ValueError(f"'{form}' does not use {', '.join(repr(name) for name in unused)}")

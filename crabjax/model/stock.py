@@ -1,0 +1,233 @@
+"""A size-structured stock: all of its settings and data."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import ConfigDict, Field, field_validator
+
+from crabjax.model import conventions as known
+from crabjax.model.biology import (
+    FirstYear,
+    Growth,
+    MatureBiomass,
+    Molting,
+    NaturalMortality,
+    Recruitment,
+    Season,
+    Weight,
+)
+from crabjax.model.curves import Curve
+from crabjax.model.data_tables import complete_tables
+from crabjax.model.fleets import Fleet
+from crabjax.model.observations import (
+    CatchSeries,
+    CompositionSeries,
+    IncrementSeries,
+    IndexSeries,
+    MaturitySeries,
+    TagSeries,
+    check_edges,
+)
+from crabjax.model.parameters import Parameter, Penalty
+from crabjax.model.ranges import expand
+from crabjax.model.reference_points import ReferencePoints
+from crabjax.model.settings import Settings, Sex
+
+MOST_YEARS = 1000
+MOST_BINS = 400
+MOST_FLEETS = 50
+MOST_SEASONS = 24
+MOST_PARAMETERS = 20_000
+MOST_PHASES = 99
+
+
+class Units(Settings):
+    biomass: str = "t"
+    numbers: str = "crab"
+    size: str = "mm"
+
+
+class Slot(Settings):
+    """One position in an original program's parameter file."""
+
+    label: str
+    element: str | None = None  # None where the position is only a placeholder
+    placeholder: float = 0.0
+
+
+class Origin(Settings):
+    """The program that a model was imported from, and the order of its parameter file."""
+
+    program: str
+    slots: tuple[Slot, ...] = ()
+
+
+class Model(Settings):
+    """`check_model` finds what single settings cannot show, such as an unknown name."""
+
+    model_config = ConfigDict(arbitrary_types_allowed=True)
+
+    name: str
+    notes: str = ""
+    units: Units = Units()
+    first_year: int = Field(ge=1, le=9000)
+    last_year: int = Field(ge=1, le=9000)  # the last with fishing; a survey may follow it
+    size_edges: tuple[float, ...] = Field(max_length=MOST_BINS + 1)
+    sexes: tuple[Sex, ...] = ("male",)
+    last_bin: dict[Sex, int] = {}  # growth stops there; the last of all unless given
+    tracks_maturity: bool = False
+    tracks_shell: bool = False
+    seasons: tuple[Season, ...] = Field(min_length=1, max_length=MOST_SEASONS)
+
+    parameters: dict[str, Parameter] = {}
+    curves: dict[str, Curve] = {}
+    recruitment: Recruitment
+    natural_mortality: tuple[NaturalMortality, ...]
+    growth: tuple[Growth, ...]
+    molting: Molting = Molting()
+    weights: tuple[Weight, ...]
+    mature_biomass: MatureBiomass = MatureBiomass()
+    initial: FirstYear = FirstYear()
+    fleets: tuple[Fleet, ...] = Field(max_length=MOST_FLEETS)
+    reference_points: ReferencePoints = ReferencePoints()
+
+    catch: tuple[CatchSeries, ...] = ()
+    indices: tuple[IndexSeries, ...] = ()
+    size_compositions: tuple[CompositionSeries, ...] = ()
+    increments: tuple[IncrementSeries, ...] = ()
+    maturity: tuple[MaturitySeries, ...] = ()
+    tags: tuple[TagSeries, ...] = ()
+    tables: dict[str, pd.DataFrame] = Field({}, validate_default=True, repr=False)
+    penalties: tuple[Penalty, ...] = ()
+
+    conventions: tuple[str, ...] = ()
+    # For a fault that is written into the settings: the settings that replace them.
+    corrections: dict[str, dict[str, Any]] = {}
+    origin: Origin | None = Field(None, repr=False)
+    sources: dict[str, str] = {}  # the SHA-256 of each input file
+
+    @field_validator("size_edges")
+    @classmethod
+    def _edges_increase(cls, edges: tuple[float, ...]) -> tuple[float, ...]:
+        check_edges(edges)
+        if edges[0] < 0 or not np.isfinite(edges[-1]):
+            raise ValueError("bin edges must be finite and not negative")
+        return edges
+
+    @field_validator("sexes")
+    @classmethod
+    def _males_come_first(cls, sexes: tuple[Sex, ...]) -> tuple[Sex, ...]:
+        if sexes not in (("male",), ("male", "female")):
+            raise ValueError("the sexes must be ['male'] or ['male', 'female']")
+        return sexes
+
+    @field_validator("tables")
+    @classmethod
+    def _tables_are_whole(cls, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+        return complete_tables(tables)
+
+    @field_validator("conventions")
+    @classmethod
+    def _conventions_exist(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        choices = [*known.FAULTS, *known.HABITS]
+        for name in names:
+            if name not in choices:
+                raise ValueError(f"'{name}' is not a convention; choose from {', '.join(choices)}")
+        return names
+
+    @property
+    def n_bins(self) -> int:
+        return len(self.size_edges) - 1
+
+    @property
+    def midpoints(self) -> np.ndarray:
+        edges = np.asarray(self.size_edges)
+        return (edges[:-1] + edges[1:]) / 2
+
+    def years_in(self, ranges: str) -> tuple[int, ...]:
+        """An open-ended range includes the year after the last, which can have a survey."""
+        return expand(ranges, self.first_year, self.last_year, self.last_year + 1)
+
+    def bins_in(self, ranges: str) -> tuple[int, ...]:
+        return expand(ranges, 1, self.n_bins)
+
+    def fleet(self, name: str) -> Fleet:
+        return next(fleet for fleet in self.fleets if fleet.name == name)
+
+    def season_of(self, fleet: str, named: str | None) -> int:
+        """The position of a named season; else of the fleet's first fished; else the first."""
+        fishing = self.fleet(fleet).fishing
+        name = named or (fishing[0].season if fishing else self.seasons[0].name)
+        return [season.name for season in self.seasons].index(name)
+
+    def labels_of(self, parameter: Parameter) -> tuple[int, ...] | None:
+        """A vector's years, bins or positions. An open-ended one stops at the last year."""
+        if parameter.years is not None:
+            return expand(parameter.years, self.first_year, self.last_year)
+        if parameter.bins is not None:
+            return self.bins_in(parameter.bins)
+        return None if parameter.length is None else tuple(range(1, parameter.length + 1))
+
+    def elements(self) -> pd.DataFrame:
+        """A row for each stored value, in order. `start`, `lower` and `upper` are natural."""
+        slots = self.origin.slots if self.origin else ()
+        original = {slot.element: slot.label for slot in slots}
+        rows = []
+        for name, p in self.parameters.items():
+            labels: tuple[int | None, ...] | None = self.labels_of(p)
+            labels = (None,) if labels is None else labels
+            starts, phases = _one_each(p.start, len(labels), 0.0), _one_each(p.phase, len(labels))
+            for label, start, phase in zip(labels, starts, phases, strict=True):
+                element = name if label is None else f"{name}[{label}]"
+                year, size_bin = (label if p.years else None), (label if p.bins else None)
+                facts = (p.scale, start, p.lower, p.upper, phase, original.get(element, ""))
+                rows.append((element, name, year, size_bin, *facts, p.jitter))
+        columns = [
+            "name",
+            "parameter",
+            "year",
+            "bin",
+            "scale",
+            "start",
+            "lower",
+            "upper",
+            "phase",
+            "original",
+            "jitter",
+        ]
+        return pd.DataFrame(rows, columns=columns).astype({"year": "Int64", "bin": "Int64"})
+
+    def starting_at(self, stored: Mapping[str, float]) -> Self:
+        """The model with new start values, given by element on the scale of estimation."""
+        parameters = dict(self.parameters)
+        for name, rows in self.elements().groupby("parameter", sort=False):
+            p = parameters[str(name)]
+            starts = tuple(
+                float(p.natural(np.float64(stored[element]))) if element in stored else start  # type: ignore[arg-type]
+                for element, start in zip(rows["name"], rows["start"], strict=True)
+            )
+            parameters[str(name)] = p.but(start=starts if p.is_vector else starts[0])
+        return self.but(parameters=parameters)
+
+    def faults(self) -> dict[str, str]:
+        """The faults of an original program that this model keeps, with what each does."""
+        return {name: known.FAULTS[name] for name in self.conventions if name in known.FAULTS}
+
+    def corrected(self) -> Self:
+        changes = {
+            key: value
+            for fault in self.faults()
+            for key, value in self.corrections.get(fault, {}).items()
+        }
+        habits = tuple(name for name in self.conventions if name in known.HABITS)
+        return self.but(**changes, conventions=habits, corrections={})
+
+
+def _one_each(given: Any, count: int, filler: float | None = None) -> list[Any]:
+    """A list may fall short of an open-ended vector: new years take `filler`, or the last."""
+    if not isinstance(given, tuple):
+        return [given] * count
+    rest = given[-1] if filler is None or min(given) > 0 else filler
+    return [*given, *[rest] * count][:count]

@@ -1,0 +1,95 @@
+"""Checks of a model's data tables against its series."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crabjax.model.stock import Model
+
+_KINDS = ("catch", "indices", "size_compositions", "increments", "maturity", "tags")
+_NOT_NEGATIVE = ("value", "cv", "use", "effort", "timing", "sample_size", "count", "mature_share")
+_POSITIVE = ("size", "release_size", "recapture_size", "years_at_liberty")
+_MOST_YEARS_AT_LIBERTY = 50
+
+
+def table_problems(model: Model) -> Iterator[str]:
+    fleets = [fleet.name for fleet in model.fleets]
+    seasons = [season.name for season in model.seasons]
+    choices = {
+        "fleet": fleets,
+        "season": ["", *seasons],
+        "sex": ["", *model.sexes],
+        "maturity": ["", "immature", "mature"],
+        "shell": ["", "new", "old"],
+    }
+    for kind, table in model.tables.items():
+        series = getattr(model, kind) if kind in _KINDS else ()
+        allowed = {**choices, "series": [one.name for one in series]}
+        for column in table.columns.intersection(list(allowed)):
+            cause = f"the {column} must be one of {', '.join(filter(None, allowed[column]))}"
+            yield from _rows(kind, table, ~table[column].isin(allowed[column]), cause)
+        yield from _numbers(kind, table)
+        for one in series:
+            for field, names in choices.items():
+                if (getattr(one, field, None) or names[0]) not in names:
+                    yield f"{kind}.{one.name}: there is no {field} '{getattr(one, field)}'"
+            yield from _series(model, kind, one, table[table["series"] == one.name])
+
+
+def _rows(kind: str, table: pd.DataFrame, bad: Any, cause: str) -> Iterator[str]:
+    for row, where in table.loc[bad, "where"].head(200).items():
+        yield f"{where or f'the {kind} table, row {int(str(row)) + 1}'}: {cause}"
+
+
+def _numbers(kind: str, table: pd.DataFrame) -> Iterator[str]:
+    for column in table.columns.intersection([*_NOT_NEGATIVE, *_POSITIVE, "increment"]):
+        if (kind, column) == ("increments", "cv"):
+            continue
+        values = table[column]
+        yield from _rows(kind, table, ~np.isfinite(values), f"the {column} is not a number")
+        if column in _POSITIVE:
+            yield from _rows(kind, table, values <= 0, f"the {column} must be positive")
+        else:
+            yield from _rows(kind, table, values < 0, f"the {column} is negative")
+
+
+def _series(model: Model, kind: str, series: Any, rows: pd.DataFrame) -> Iterator[str]:
+    def bad(mask: Any, cause: str) -> Iterator[str]:
+        return _rows(kind, rows, mask & (series.weight > 0), cause)
+
+    modelled = rows["year"].between(model.first_year, model.last_year + (kind != "catch"))
+    if kind in ("catch", "indices"):
+        used = modelled & (rows["use"] > 0)
+        if series.likelihood != "squares" and getattr(series, "extra_cv", 0.0) == 0.0:
+            yield from bad(used & (rows["cv"] == 0), "the cv is 0")
+        may_be_zero = series.offset > 0 or getattr(series, "zero_catch", "fit") == "effort"
+        if series.likelihood != "squares" and not (may_be_zero and series.likelihood != "normal"):
+            cause = f"a value of 0 cannot be fitted as {series.likelihood} with a cv"
+            yield from bad(used & (rows["value"] == 0), cause)
+    elif kind == "size_compositions":
+        names = [one.name for one in model.size_compositions]
+        leaders = [one.name for one in model.size_compositions if one.joined_to is None]
+        if series.joined_to and series.joined_to not in set(leaders) & set(
+            names[: names.index(series.name)]
+        ):
+            yield f"{kind}.{series.name}: 'joined_to' must name an earlier, unjoined series"
+        edges = series.edges or model.size_edges
+        outside = (rows["size"] < edges[0]) | (rows["size"] >= edges[-1])
+        yield from _rows(kind, rows, outside, f"the size is outside {edges[0]} to {edges[-1]}")
+    elif kind == "increments":
+        yield from bad(rows["increment"] + series.offset == 0, "the increment is 0")
+        if series.likelihood == "lognormal":
+            yield from bad(~(rows["cv"] > 0), "a lognormal increment needs a positive cv")
+        if any(
+            r.form in ("by_size", "matrix") and r.sex in (None, series.sex) for r in model.growth
+        ):
+            yield f"{kind}.{series.name}: increments need growth that is a formula in size"
+    elif kind == "maturity":
+        yield from bad(rows["mature_share"] > 1, "the mature share is above 1")
+        if not model.tracks_maturity:
+            yield f"{kind}.{series.name}: maturity data need 'tracks_maturity = true'"
+    elif kind == "tags":
+        cause = f"a tag may be at liberty for at most {_MOST_YEARS_AT_LIBERTY} years"
+        yield from _rows(kind, rows, rows["years_at_liberty"] > _MOST_YEARS_AT_LIBERTY, cause)

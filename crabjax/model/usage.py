@@ -1,0 +1,86 @@
+"""Where a model's settings use formulas and curves."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+from crabjax.model.curves import Curve
+from crabjax.model.formula import names_in, parse_formula
+from crabjax.model.settings import Settings, formulas_in
+from crabjax.model.stock import Model
+
+_CURVE_FIELDS = {"selectivity", "availability", "retention", "probability", "curve"}
+_VALUE_FIELDS = {
+    *("mortality_share", "numbers", "male_share", "total", "recruitment", "rate", "weight"),
+    *("shape", "shape2", "scale", "shares", "mean", "median", "sd", "df", "natural_mortality"),
+    *("intercept", "slope", "coefficient", "exponent", "pre_molt", "post_molt", "increment"),
+    *("max_retention", "handling_mortality", "catchability", "multiplier", "female_ratio"),
+    *("z50", "z95", "z50_down", "slope_down", "peak", "width", "floor", "peak_down"),
+    *("width_down", "floor_down", "knots", "knot_values", "values"),
+    *("extra_cv", "sample_size_scale", "dispersion"),
+}
+_LISTS_OF_VALUES = {"knots", "knot_values", "pre_molt", "post_molt"}
+_NOT_SETTINGS = {"tables", "origin", "corrections", "sources", "units"}
+
+
+class Use(NamedTuple):
+    path: tuple[str, ...]  # such as ("fleets", "trawl", "gear", "1", "selectivity")
+    years: tuple[int, ...]  # of the rule that holds it
+    value: Any = None
+    curve: str | None = None
+
+    @property
+    def where(self) -> str:
+        return ".".join(self.path)
+
+
+def uses(model: Model) -> Iterator[Use]:
+    """Every value and every named curve in the settings."""
+    every_year = model.years_in("all")
+    for field, item in model:
+        if field == "parameters":
+            for name, parameter in item.items():
+                yield from _within(model, parameter.prior, (field, name, "prior"), every_year)
+        elif field not in _NOT_SETTINGS:
+            yield from _within(model, item, (field,), every_year)
+
+
+def parameter_years(model: Model, use: Use) -> Iterator[tuple[str, int]]:
+    """Each name in a value, with the first year in which it acts there."""
+    periods = use.value if isinstance(use.value, Mapping) else {"all": use.value}
+    for ranges, value in periods.items():
+        years = set(use.years) & set(model.years_in(ranges))
+        for text in formulas_in(value) if years else ():
+            for name in names_in(parse_formula(text)):
+                yield name.name, min(years)
+
+
+def _within(
+    model: Model, item: Any, path: tuple[str, ...], years: tuple[int, ...]
+) -> Iterator[Use]:
+    if isinstance(item, Settings):
+        own = getattr(item, "years", None)
+        if own and path[-1] not in ("average", "from_effort"):
+            years = model.years_in(own)
+        for field, value in item:
+            here = (*path, field)
+            if value is None:
+                continue
+            if field in _CURVE_FIELDS and isinstance(value, str):
+                yield Use(here, years, curve=value)
+            elif _holds_settings(value):
+                yield from _within(model, value, here, years)
+            elif field in _LISTS_OF_VALUES:
+                yield from (Use(here, years, one) for one in value)
+            elif field in _VALUE_FIELDS or (field == "of" and path[0] == "penalties"):
+                yield Use(here, years, value)
+    elif isinstance(item, Mapping):
+        for name, value in item.items():
+            yield from _within(model, value, (*path, name), years)
+    elif isinstance(item, tuple):
+        for position, value in enumerate(item, 1):
+            yield from _within(model, value, (*path, getattr(value, "name", str(position))), years)
+
+
+def _holds_settings(value: Any) -> bool:
+    first = value[0] if isinstance(value, tuple) and value else value
+    return isinstance(first, Settings | Curve)
