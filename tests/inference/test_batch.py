@@ -1,0 +1,110 @@
+import os
+import pickle
+import re
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+from crabjax.inference.batch import Runner, run_task, vectorise
+from crabjax.inference.descent import DESCENT
+from crabjax.inference.draws import draw
+from crabjax.inference.nuts import NUTS, Schedule
+from crabjax.inference.points import DERIVED, GRADIENT
+from crabjax.inference.solution import solve_all
+from tests.inference.toys import level_model
+
+INDEX = [1.0, 1.4, 0.7, 2.0, 1.1, 0.3]
+
+ON_FOUR_DEVICES = f"""
+import pickle, sys
+from crabjax import runtime
+from crabjax.inference.batch import Runner
+from crabjax.inference.draws import draw
+from crabjax.inference.nuts import Schedule
+from crabjax.inference.solution import solve_all
+from tests.inference.toys import level_model
+
+full, runner = level_model({INDEX}), Runner(vectorised=True, lanes=1)
+broken = level_model([float("nan")] * 6)
+fits = solve_all([full, broken, *(full.peel(full, n) for n in (1, 2, 3, 4))], runner=runner)
+draws = draw(fits[0], 3, Schedule(5, 5, 0.8, 1), runner=runner)
+results = [(fit.converged, fit.x) for fit in fits]
+pickle.dump((len(runtime.devices()), results, draws.values), sys.stdout.buffer)
+"""
+
+
+def test_four_simulated_devices_give_the_serial_fits_and_draws():
+    # Six fits in four lanes also exercises the refilling of lanes and the padding of spare ones.
+    done = subprocess.run(
+        [sys.executable, "-c", ON_FOUR_DEVICES],
+        env={**os.environ, "JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"},
+        cwd=Path(__file__).parents[2],
+        stdout=subprocess.PIPE,
+        check=True,
+    )
+    devices, vectorised, values = pickle.loads(done.stdout)
+    full = level_model(INDEX)
+    serial = solve_all([full, *(full.peel(full, n) for n in (1, 2, 3, 4))])
+
+    assert devices == 4
+    assert not vectorised.pop(1)[0]
+    for (converged, x), expected in zip(vectorised, serial, strict=True):
+        assert converged
+        assert x == pytest.approx(expected.x, abs=1e-8)
+    # Ten iterations are too few for differences in rounding to grow.
+    assert values == pytest.approx(draw(serial[0], 3, Schedule(5, 5, 0.8, 1)).values, abs=1e-4)
+
+
+class Recorder(Runner):
+    """Runs tasks one by one, and keeps a call to each kernel."""
+
+    def __init__(self):
+        object.__setattr__(self, "calls", {})
+
+    def run(self, tasks, finished=None):
+        def recording(task):
+            steps, answer = task(), None
+            while True:
+                try:
+                    call = steps.send(answer)
+                except StopIteration as end:
+                    return end.value
+                self.calls[call.kernel] = call
+                answer = yield call
+
+        return [run_task(partial(recording, task)) for task in tasks]
+
+
+def test_every_program_lowers_for_cuda_without_host_callbacks():
+    recorder = Recorder()
+    (solution,) = solve_all([level_model(INDEX)], runner=recorder)
+    draw(solution, 1, Schedule(5, 5, 0.8, 1), runner=recorder)
+    assert set(recorder.calls) == {GRADIENT, DESCENT, DERIVED, NUTS}
+
+    for call in recorder.calls.values():
+        shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct((8, *a.shape), a.dtype), call.args)
+        exported = jax.export.export(vectorise(call, jax.devices()[:1]), platforms=["cuda"])(
+            *shapes
+        )
+        assert "stablehlo.while" in exported.mlir_module()
+        assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
+
+
+def test_tasks_and_results_survive_the_trip_to_another_process():
+    class Pickling(ThreadPoolExecutor):
+        def submit(self, *job):
+            function, *args = pickle.loads(pickle.dumps(job))
+            return super().submit(lambda: pickle.loads(pickle.dumps(function(*args))))
+
+    with Pickling() as executor:
+        runner = Runner(executor=executor)
+        (solution,) = solve_all([level_model(INDEX)], runner=runner)
+        draws = draw(solution, 1, Schedule(5, 5, 0.8, 1), runner=runner)
+    assert solution.converged
+    assert np.array_equal(draws.values, draw(solution, 1, Schedule(5, 5, 0.8, 1)).values)

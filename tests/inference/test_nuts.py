@@ -1,0 +1,133 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from crabjax.errors import InputError
+from crabjax.inference import diagnostics
+from crabjax.inference.draws import draw
+from crabjax.inference.nuts import Schedule
+from crabjax.inference.solution import solve
+from crabjax.inference.whitening import whiten
+from crabjax.store.checkpoints import Checkpoints
+from tests.inference.toys import level_model, level_posterior, toy
+
+INDEX = np.array([1.0, 1.4, 0.7, 2.0, 1.1, 0.3])
+MARGINALS = {
+    "a": stats.truncnorm(-0.5, 2),
+    "b": stats.expon(scale=1 / 3),  # its mode is on the bound, with no curvature
+    "c": stats.gamma(3),
+    "d": stats.uniform(2, 3),  # no data, but bounds
+    "e": stats.truncnorm(-np.inf, 0.3, scale=np.sqrt(1 / 2)),  # tied to f by a stiff zero sum
+}
+
+
+def awkward(x, data):
+    a, b, c, _, e, f, _ = x
+    return a**2 / 2 + 3 * b + c - 2 * jnp.log(c) + e**2 + 1e4 * (e + f) ** 2
+
+
+@pytest.fixture(scope="module")
+def awkward_fit():
+    lower = [-0.5, 0, 0, 2, -np.inf, -np.inf, -np.inf]
+    upper = [2, np.inf, np.inf, 5, 0.3 * np.sqrt(1 / 2), np.inf, np.inf]
+    return solve(toy(awkward, [1, 1, 1, 3, 0, 0, 4], lower=lower, upper=upper))
+
+
+@pytest.fixture(scope="module")
+def awkward_draws(awkward_fit):
+    return draw(awkward_fit, 4, Schedule(150, 1500, 0.85, 0))
+
+
+@pytest.mark.parametrize("name", MARGINALS)
+def test_bounded_marginals_have_their_known_quantiles(awkward_draws, name):
+    values = awkward_draws.values[..., awkward_draws.names.index(name)]
+    for probability in (0.05, 0.49, 0.95):
+        error = diagnostics.quantile_error(values, probability)
+        assert error < 0.15 * MARGINALS[name].std()
+        exact = MARGINALS[name].ppf(probability)
+        assert np.quantile(values, probability) == pytest.approx(exact, abs=4 * error)
+
+
+def test_a_stiff_sum_against_a_bound_still_takes_long_steps(awkward_draws):
+    # The sum's sd is 0.007, which is the step that a logit of e would force.
+    assert awkward_draws.statistics["step_size"].min() > 0.2
+    assert awkward_draws.statistics["diverging"].mean() < 0.01
+
+
+def test_a_flat_direction_without_bounds_is_held(awkward_draws):
+    assert awkward_draws.names == tuple("abcdef")
+    assert awkward_draws.derived["total"] == pytest.approx(awkward_draws.values.sum(axis=-1) + 4)
+
+
+def test_the_log_jacobian_is_that_of_the_map(awkward_fit):
+    whitening = whiten(awkward_fit)
+    gaps = [
+        np.linalg.slogdet(jax.jacfwd(lambda z: whitening.place(z, jnp)[0])(z))[1]
+        - whitening.place(z)[1]
+        for z in np.random.default_rng(0).normal(size=(3, 6)) * 2
+    ]
+    assert gaps == pytest.approx([gaps[0]] * 3, abs=1e-8)
+
+
+@pytest.fixture(scope="module")
+def level_fit():
+    return solve(level_model(INDEX))
+
+
+def verdicts(draws):
+    parameters = diagnostics.summarise(
+        dict(zip(draws.names, draws.values.transpose(2, 0, 1), strict=True))
+    )
+    focus = diagnostics.summarise({"ofl": draws.derived["ofl"]})
+    return {check.name: check.passed for check in diagnostics.judge(draws, parameters, focus)}
+
+
+def test_a_derived_quantity_has_its_lognormal_posterior(level_fit):
+    mean, covariance = level_posterior(INDEX)
+    exact = stats.lognorm(np.sqrt(covariance[0, 0]), scale=0.2 * np.exp(mean[0]))
+    draws = draw(level_fit, 4, Schedule(100, 500, 0.85, 0))
+
+    error = diagnostics.quantile_error(draws.derived["ofl"], 0.49)
+    independent = np.sqrt(0.49 * 0.51 / 2000) / exact.pdf(exact.ppf(0.49))
+    assert 0.5 < error / independent < 2
+    assert np.quantile(draws.derived["ofl"], 0.49) == pytest.approx(exact.ppf(0.49), abs=4 * error)
+    assert all(verdicts(draws).values())
+
+    posterior = diagnostics.to_arviz(diagnostics.to_tree(draws, level_fit.problem.years)).posterior
+    assert posterior["mmb"].sel(year=2003).to_numpy() == pytest.approx(draws.derived["mmb"][..., 2])
+
+
+def test_short_split_or_divergent_chains_fail_their_checks(level_fit):
+    assert not verdicts(draw(level_fit, 1, Schedule(10, 20, 0.85, 0)))["ess"]
+
+    draws = draw(level_fit, 4, Schedule(100, 200, 0.85, 0))
+    draws.derived["ofl"][0] *= 2
+    draws.statistics["diverging"][0, :8] = True
+    found = verdicts(draws)
+    assert (found["r_hat"], found["divergences"], found["parameter_r_hat"]) == (False, False, True)
+
+
+def test_a_stopped_run_resumes_to_the_same_draws(level_fit, tmp_path):
+    schedule, checkpoints = Schedule(30, 60, 0.85, 7), Checkpoints(tmp_path)
+
+    def stop_half_way(label, done, total):
+        if done > total / 2:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        draw(level_fit, 2, schedule, checkpoints=checkpoints, progress=stop_half_way)
+    finished = {file: file.stat().st_ino for file in tmp_path.iterdir()}
+    resumed = draw(level_fit, 2, schedule, checkpoints=checkpoints)
+
+    assert 0 < len(finished) < len(list(tmp_path.iterdir()))
+    assert all(file.stat().st_ino == inode for file, inode in finished.items())
+    assert np.array_equal(resumed.values, draw(level_fit, 2, schedule).values)
+    other = draw(level_fit, 2, schedule._replace(seed=8), checkpoints=checkpoints)
+    assert not np.allclose(other.values, resumed.values)
+
+
+def test_a_fit_that_is_not_finite_cannot_be_sampled():
+    with pytest.raises(InputError, match="not finite: index"):
+        draw(solve(level_model(INDEX * np.nan)), 1, Schedule(5, 5, 0.8, 0))

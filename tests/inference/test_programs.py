@@ -1,0 +1,62 @@
+import importlib
+import sys
+from dataclasses import replace
+
+import pytest
+
+from crabjax.inference import programs
+from crabjax.inference.solution import evaluate, solve_all
+from tests.inference.toys import level_model, toy
+
+SOURCE = """
+import jax.numpy as jnp
+traces = []
+def terms(x, data):
+    traces.append(1)
+    return jnp.array([{factor} * x.sum()])
+"""
+
+
+def test_phases_and_peels_trace_the_objective_once():
+    full, traces = level_model([1.0, 1.4, 0.7, 2.0]), []
+
+    def counted(x, data):
+        traces.append(1)
+        return full.terms(x, data)
+
+    problem = replace(full, key="counted", terms=counted)
+    solutions = solve_all([problem, problem.peel(problem, 1), problem.peel(problem, 2)])
+    assert all(solution.converged for solution in solutions)
+    assert len(traces) == 1
+
+
+@pytest.fixture
+def new_process(tmp_path, monkeypatch):
+    """Evaluates a Problem from a module on disk, with nothing left in memory."""
+    monkeypatch.setenv("CRABJAX_CACHE", str(tmp_path / "cache"))
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def run(factor):
+        (tmp_path / "own_model.py").write_text(SOURCE.format(factor=factor))
+        sys.modules.pop("own_model", None)
+        importlib.invalidate_caches()
+        module = importlib.import_module("own_model")
+        monkeypatch.setattr(programs, "_compiled", {})
+        point = evaluate(toy(module.terms, [1, 2], key="own", term_names=("all",)))
+        return point.objective, len(module.traces)
+
+    return run
+
+
+def test_a_stored_trace_is_reused_until_the_code_changes(new_process):
+    assert new_process(factor=2) == (6, 1)
+    assert new_process(factor=2) == (6, 0)
+    assert new_process(factor=5) == (15, 1)
+
+
+def test_a_damaged_trace_is_made_again(new_process, tmp_path):
+    new_process(factor=2)
+    for file in (tmp_path / "cache" / "traced").iterdir():
+        file.write_bytes(file.read_bytes()[:200])
+    assert new_process(factor=2) == (6, 1)
