@@ -1,7 +1,8 @@
 """Evaluate a model at given parameters, or fit it."""
 
+import warnings
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,8 +11,9 @@ import pandas as pd
 
 from crabjax import runtime
 from crabjax.api.models import Parameters, Setup
+from crabjax.api.progress import reporting
 from crabjax.inference import solution as inference
-from crabjax.inference.batch import Progress, silent
+from crabjax.inference.batch import Progress
 from crabjax.inference.checks import Check, all_passed
 from crabjax.inference.solution import Point, Solution
 from crabjax.store.files import plain
@@ -22,13 +24,18 @@ if TYPE_CHECKING:
     from crabjax.model import Model
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Evaluation:
     """A model at one set of parameter values."""
 
-    setup: Setup = field(repr=False)
-    point: Point = field(repr=False)
+    setup: Setup
+    point: Point
     corrected_ofl: float | None  # at the same values; None if the model keeps no faults
+
+    def __repr__(self) -> str:
+        trust = "" if self.trusted else "; not to be trusted, see .checks"
+        values = f"objective {self.objective:.6f}, OFL {self.point.derived['ofl']:.6g}"
+        return f"<{type(self).__name__} of {self.model.name}: {values}{trust}>"
 
     @property
     def model(self) -> "Model":
@@ -148,11 +155,11 @@ class Evaluation:
         folder.write_json(f"{command}/summary.json", self.summary())
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Fit(Evaluation):
     """A maximum likelihood fit and the evidence that it converged."""
 
-    point: Solution = field(repr=False)
+    point: Solution
 
     @property
     def converged(self) -> bool:
@@ -220,7 +227,7 @@ def fit(
     corrected: bool = False,
     device: str | None = None,
     out: str | Path | None = None,
-    progress: Progress = silent,
+    progress: bool | Progress = True,
 ) -> Fit:
     """Estimate the parameters and their standard errors. See `.converged` before using them.
 
@@ -228,21 +235,28 @@ def fit(
     taken to be near an optimum, so all are freed at once, and phases are the second attempt.
     """
     setup = Setup.of(model, parameters, corrected)
-    with runtime.on_device(device):
+    with runtime.on_device(device), reporting(progress) as report:
         problem = setup.problem()
         folder = setup.claim(out, "fit")
         checkpoints = folder.checkpoints if folder else None
         found = inference.solve(
-            problem, phased=parameters is None, checkpoints=checkpoints, progress=progress
+            problem, phased=parameters is None, checkpoints=checkpoints, progress=report
         )
         result = Fit(setup, found, _corrected_ofl(setup, found, 0))
     if folder is not None:
         result._write(folder, "fit")
+    warn_unless_trusted("The fit did not converge.", result.checks)
     return result
 
 
 def verdict(checks: tuple[Check, ...]) -> dict[str, Any]:
     return {"trusted": all_passed(checks), "checks": [asdict(check) for check in checks]}
+
+
+def warn_unless_trusted(headline: str, checks: tuple[Check, ...]) -> None:
+    """So that a script which never reads the checks still hears of a failure."""
+    if failures := [check.finding for check in checks if not check.passed]:
+        warnings.warn(" ".join([headline, *failures]), RuntimeWarning, stacklevel=3)
 
 
 def unit_of(quantity: str, model: "Model") -> str:

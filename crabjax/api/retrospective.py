@@ -7,8 +7,9 @@ from typing import Any
 import pandas as pd
 
 from crabjax import runtime
-from crabjax.api.fitting import Fit, verdict
-from crabjax.inference.batch import Progress, silent
+from crabjax.api.fitting import Fit, verdict, warn_unless_trusted
+from crabjax.api.progress import reporting
+from crabjax.inference.batch import Progress
 from crabjax.inference.checks import Check, all_passed
 from crabjax.inference.solution import Solution, solve_all
 from crabjax.store.files import plain
@@ -95,10 +96,10 @@ def retro(
     *,
     device: str | None = None,
     out: str | Path | None = None,
-    progress: Progress = silent,
+    progress: bool | Progress = True,
 ) -> Retrospective:
     """Refit without the last 1, 2, ... `peels` years, each from where the full fit started."""
-    with runtime.on_device(device):
+    with runtime.on_device(device), reporting(progress) as report:
         initial = replace(fit.setup, start=None).problem().parameters.start
         problems = peels_to_refit(fit.point.problem, peels, initial)
         folder = fit.setup.claim(out, "retro", peels=peels)
@@ -106,7 +107,7 @@ def retro(
             problems,
             phased=fit.setup.start is None,
             checkpoints=folder.checkpoints if folder else None,
-            progress=progress,
+            progress=report,
             label="Fitting peels",
         )
     result = Retrospective(fit, tuple(solutions))
@@ -114,4 +115,5 @@ def retro(
         folder.write_table("retro/peels.csv", result.peels)
         folder.write_table("retro/timeseries.csv", result.timeseries)
         folder.write_json("retro/summary.json", result.summary())
+    warn_unless_trusted("Not every fit converged.", result.checks)
     return result

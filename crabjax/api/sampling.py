@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from crabjax import runtime
-from crabjax.api.fitting import Fit, unit_of, verdict
+from crabjax.api.fitting import Fit, unit_of, verdict, warn_unless_trusted
+from crabjax.api.progress import reporting
 from crabjax.inference import diagnostics
-from crabjax.inference.batch import Progress, silent
+from crabjax.inference.batch import Progress
 from crabjax.inference.checks import Check, all_passed
 from crabjax.inference.draws import Draws, draw, require_schedule
 from crabjax.inference.nuts import Schedule
@@ -134,7 +135,7 @@ def sample(
     sigma_b: float | None = None,
     device: str | None = None,
     out: str | Path | None = None,
-    progress: Progress = silent,
+    progress: bool | Progress = True,
 ) -> Posterior:
     """Run NUTS from a fit, for `draws` in each chain. See `.trusted` before using them."""
     schedule = Schedule(warmup, draws, float(target_accept), seed)
@@ -142,10 +143,11 @@ def sample(
     require_policy(p_star, buffer, sigma_b)
     policy: dict[str, Any] = {"p_star": p_star, "buffer": buffer, "sigma_b": sigma_b}
     folder = fit.setup.claim(out, "sample", chains=chains, **schedule._asdict(), **policy)
-    with runtime.on_device(device):
+    with runtime.on_device(device), reporting(progress) as report:
         checkpoints = folder.checkpoints if folder else None
-        drawn = draw(fit.point, chains, schedule, checkpoints=checkpoints, progress=progress)
+        drawn = draw(fit.point, chains, schedule, checkpoints=checkpoints, progress=report)
     posterior = Posterior(fit, drawn, p_star, buffer, sigma_b)
     if folder is not None:
         posterior._write(folder)
+    warn_unless_trusted("These draws should not be used.", posterior.checks)
     return posterior

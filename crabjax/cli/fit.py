@@ -18,10 +18,7 @@ def fit(
     """Estimate the parameters, reference points and OFL, with standard errors."""
     from crabjax.api import fitting
 
-    with output.progress_bars() as progress:
-        result = fitting.fit(
-            model, parameters, corrected=corrected, device=device, out=out, progress=progress
-        )
+    result = fitting.fit(model, parameters, corrected=corrected, device=device, out=out)
     output.finish(result.summary(), as_json, _describe)
 
 

@@ -1,4 +1,4 @@
-"""Summaries on stdout; progress, warnings and errors on stderr; and the exit status."""
+"""Summaries on stdout; warnings and errors on stderr; and the exit status."""
 
 import functools
 import json
@@ -6,7 +6,6 @@ import sys
 import textwrap
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from typing import Any
 
 import typer
@@ -30,35 +29,6 @@ def plain_errors(command: Callable[..., None]) -> Callable[..., None]:
                 raise typer.Exit(2) from None
 
     return run
-
-
-@contextmanager
-def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
-    """Bars on a terminal. In a log, a line for each tenth of the work."""
-    if not sys.stderr.isatty():
-        tenths: dict[str, int] = {}
-
-        def log(label: str, done: int, total: int) -> None:
-            if tenths.get(label) != (tenth := 10 * done // max(total, 1)):
-                tenths[label] = tenth
-                print(f"{label}: {done}/{total}", file=sys.stderr, flush=True)
-
-        yield log
-        return
-
-    from rich import progress
-    from rich.console import Console
-
-    columns = (progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeElapsedColumn())
-    with progress.Progress("{task.description}", *columns, console=Console(stderr=True)) as bars:
-        tasks: dict[str, progress.TaskID] = {}
-
-        def show(label: str, done: int, total: int) -> None:
-            if label not in tasks:
-                tasks[label] = bars.add_task(label)
-            bars.update(tasks[label], completed=done, total=total)
-
-        yield show
 
 
 def finish(summary: Summary, as_json: bool, describe: Callable[[Summary], Iterable[str]]) -> None:

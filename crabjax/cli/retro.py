@@ -25,11 +25,8 @@ def retro(
 
     loaded = models.load(model)
     peel(models.Setup(loaded).problem(), peels)  # too long a peel should not wait for the fit
-    with output.progress_bars() as progress:
-        fit = fitting.fit(
-            loaded, parameters, corrected=corrected, device=device, out=out, progress=progress
-        )
-        result = retrospective.retro(fit, peels, device=device, out=out, progress=progress)
+    fit = fitting.fit(loaded, parameters, corrected=corrected, device=device, out=out)
+    result = retrospective.retro(fit, peels, device=device, out=out)
     output.finish(result.summary(), as_json, _describe)
 
 

@@ -33,24 +33,20 @@ def sample(
     # A slip in these should not wait for the fit.
     sampling.require_schedule(chains, sampling.Schedule(warmup, draws, target_accept, seed))
     sampling.require_policy(p_star, buffer, sigma_b)
-    with output.progress_bars() as progress:
-        fit = fitting.fit(
-            model, parameters, corrected=corrected, device=device, out=out, progress=progress
-        )
-        posterior = sampling.sample(
-            fit,
-            chains=chains,
-            draws=draws,
-            warmup=warmup,
-            target_accept=target_accept,
-            seed=seed,
-            p_star=p_star,
-            buffer=buffer,
-            sigma_b=sigma_b,
-            device=device,
-            out=out,
-            progress=progress,
-        )
+    fit = fitting.fit(model, parameters, corrected=corrected, device=device, out=out)
+    posterior = sampling.sample(
+        fit,
+        chains=chains,
+        draws=draws,
+        warmup=warmup,
+        target_accept=target_accept,
+        seed=seed,
+        p_star=p_star,
+        buffer=buffer,
+        sigma_b=sigma_b,
+        device=device,
+        out=out,
+    )
     output.finish(posterior.summary(), as_json, _describe)
 
 
