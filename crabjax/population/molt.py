@@ -1,0 +1,71 @@
+"""Molting and maturing."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from crabjax.model.biology import Probability
+from crabjax.population.curves import CurveList, Curves
+from crabjax.population.scope import squeezed
+from crabjax.population.tape import ONE, ZERO
+
+Numbers = Float[Array, "sex maturity shell size"]
+
+
+class Molt(NamedTuple):
+    """One year's molt. Over many years, each array has a year axis in front."""
+
+    p_molt: Float[Array, "sex size"]
+    p_mature: Float[Array, "sex new_size"]
+    period: Float[Array, " period"]  # 1 for the growth period in force, else 0
+
+
+def molt(
+    numbers: Numbers, year: Molt, growth: Float[Array, "period sex size new_size"], terminal: bool
+) -> Numbers:
+    """Molting crab grow and become new shell; the rest become old shell.
+
+    The chance of maturing depends on the size after the molt. Immature crab come first
+    on the maturity axis, and after a terminal molt only they grow.
+    """
+    _, n_maturities, n_shells, _ = numbers.shape
+    present = numbers.sum(2)
+    n_growing = 1 if terminal else n_maturities
+    molting = present[:, :n_growing] * year.p_molt[:, None]
+    if len(growth) == 1:
+        grown = jnp.einsum("xmi,xij->xmj", molting, growth[0])
+    else:
+        grown = (
+            jnp.einsum("xmi,pxij->pxmj", molting, growth) * year.period[:, None, None, None]
+        ).sum(0)
+    rest = ((0, 0), (0, n_maturities - n_growing), (0, 0))
+    new, old = jnp.pad(grown, rest), present - jnp.pad(molting, rest)
+    if n_maturities == 2:
+        new += (year.p_mature * grown[:, 0])[:, None] * np.array([[-1.0], [1.0]])
+    return jnp.stack([new, old], 2) if n_shells == 2 else (new + old)[:, :, None]
+
+
+def probability_curves(curves: CurveList, rules: Iterable[Probability], default: int) -> np.ndarray:
+    """[year, sex] curve numbers."""
+    scope = curves.scope
+    canvas = np.full((len(scope.years), scope.classes[0], 1, 1), default)
+    for rule in rules:
+        scope.paint(canvas, rule, curves.by_year(rule.probability, rule.years))
+    # No molt happens in the year of the last survey, and it would only add distinct curves.
+    canvas[-1] = canvas[-2]
+    return squeezed(canvas[..., 0, 0], [0])
+
+
+class Molting:
+    def __init__(self, curves: CurveList, period: np.ndarray) -> None:
+        settings = curves.scope.model.molting
+        self.p_molt = probability_curves(curves, settings.probability, ONE)
+        self.p_mature = probability_curves(curves, settings.maturing, ZERO)
+        self.period = squeezed(np.eye(period.max() + 1)[period], [0])
+
+    def __call__(self, curves: Curves) -> Molt:
+        """By year, with a year axis of length 1 for whatever never changes."""
+        return Molt(curves(self.p_molt), curves(self.p_mature), jnp.asarray(self.period))
