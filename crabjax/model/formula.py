@@ -8,7 +8,7 @@ import functools
 import warnings
 from typing import NamedTuple
 
-LONGEST_FORMULA = 500
+LONGEST_FORMULA = 2000
 
 VARIABLES = ("size", "year", "phase")
 # Each function's least and greatest number of arguments.

@@ -43,6 +43,8 @@ class CatchSeries(TotalSeries):
 class IndexSeries(TotalSeries):
     catchability: Value = 1.0  # multiplies the gear's
     extra_cv: Value = 0.0
+    # The lognormal's variance is ln(1 + cv^2) + ln(1 + extra^2), or ln(1 + cv^2 + extra^2).
+    extra_cv_adds_to: Literal["log_variance", "cv"] = "log_variance"
     precision: float = Field(1.0, gt=0)  # divides the variance that the rows' CVs give
 
 

@@ -103,8 +103,8 @@ class Model(Settings):
     penalties: tuple[Penalty, ...] = ()
 
     conventions: tuple[str, ...] = ()
-    # For a fault that is written into the settings: the settings that replace them.
-    corrections: dict[str, dict[str, Any]] = {}
+    # Where faults are written into some of the settings above: what replaces those.
+    corrections: dict[str, Any] = {}
     origin: Origin | None = Field(None, repr=False)
     sources: dict[str, str] = {}  # the SHA-256 of each input file
 
@@ -156,10 +156,11 @@ class Model(Settings):
     def fleet(self, name: str) -> Fleet:
         return next(fleet for fleet in self.fleets if fleet.name == name)
 
-    def season_of(self, fleet: str, named: str | None) -> int:
-        """The position of a named season; else of the fleet's first fished; else the first."""
+    def season_of(self, fleet: str, named: str | None, year: int) -> int:
+        """The position of a named season; else of the one that the fleet fishes; else the first."""
         fishing = self.fleet(fleet).fishing
-        name = named or (fishing[0].season if fishing else self.seasons[0].name)
+        rules = [rule for rule in fishing if year in self.years_in(rule.years)] or fishing
+        name = named or (rules[0].season if rules else self.seasons[0].name)
         return [season.name for season in self.seasons].index(name)
 
     def labels_of(self, parameter: Parameter) -> tuple[int, ...] | None:
@@ -205,7 +206,7 @@ class Model(Settings):
         for name, rows in self.elements().groupby("parameter", sort=False):
             p = parameters[str(name)]
             starts = tuple(
-                float(p.natural(np.float64(stored[element]))) if element in stored else start  # type: ignore[arg-type]
+                float(p.natural(np.asarray(stored[element]))) if element in stored else start
                 for element, start in zip(rows["name"], rows["start"], strict=True)
             )
             parameters[str(name)] = p.but(start=starts if p.is_vector else starts[0])
@@ -216,13 +217,8 @@ class Model(Settings):
         return {name: known.FAULTS[name] for name in self.conventions if name in known.FAULTS}
 
     def corrected(self) -> Self:
-        changes = {
-            key: value
-            for fault in self.faults()
-            for key, value in self.corrections.get(fault, {}).items()
-        }
         habits = tuple(name for name in self.conventions if name in known.HABITS)
-        return self.but(**changes, conventions=habits, corrections={})
+        return self.but(**self.corrections, conventions=habits, corrections={})
 
 
 def _one_each(given: Any, count: int, filler: float | None = None) -> list[Any]:

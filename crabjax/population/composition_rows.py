@@ -1,5 +1,6 @@
 """Observed size compositions, pooled, folded and compressed as their series ask."""
 
+import functools
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -42,13 +43,10 @@ def compositions(model: Model, every_series: bool) -> Iterator[Composition]:
         keys = zip(
             *(rows[c].tolist() for c in ("year", "season", "sex", "maturity", "shell")), strict=True
         )
-        seasons = {
-            s: model.season_of(series.fleet, s or series.season) for s in set(rows["season"])
-        }
-        for position, (year, season, *label) in enumerate(keys):
-            by_time.setdefault((year, seasons[season]), {}).setdefault(tuple(label), []).append(
-                position
-            )
+        season_of = functools.cache(functools.partial(model.season_of, series.fleet))
+        for position, (year, named, *label) in enumerate(keys):
+            classes = by_time.setdefault((year, season_of(named or series.season, year)), {})
+            classes.setdefault(tuple(label), []).append(position)
 
         in_year: Counter[int] = Counter()
         for (year, season), classes in sorted(by_time.items()):

@@ -51,10 +51,8 @@ class CaptureRates:
                 name = fit.component or f"effort/{self.fleet.name}"
                 for row in self._calibration_rows(fit):
                     year = int(scope.years[row])
-                    per_effort = self._per_effort(rule, fit, cell) * scope.term(
-                        fit.multiplier, year
-                    )
-                    implied = self._own_rate(rule, row, cell) / per_effort
+                    per_effort = self._per_effort(fit, cell) * scope.term(fit.multiplier, year)
+                    implied = self._own_rate(row, cell) / per_effort
                     observed = math.log(self._effort[row] + fit.offset)
                     residual = tape.apply("log", implied + fit.offset) - observed
                     yield EffortResidual(name, residual, fit.weight / _EFFORT_VARIANCE, year)
@@ -75,17 +73,18 @@ class CaptureRates:
     def _calibration_rows(self, fit: FromEffort) -> list[int]:
         return [row for row in self.scope.rows(fit.years) if row < len(self.scope.years) - 1]
 
-    def _own_rate(self, rule: Fishing, row: int, cell: tuple[int, ...]) -> Term:
-        return self.scope.tape.at(self._own_rates[self._seasons.index(rule.season), row][cell])
+    def _own_rate(self, row: int, cell: tuple[int, ...]) -> Term:
+        tape = self.scope.tape
+        return sum((tape.at(season[row][cell]) for season in self._own_rates), tape.term(0.0))
 
-    def _per_effort(self, rule: Fishing, fit: FromEffort, cell: tuple[int, ...]) -> Term:
+    def _per_effort(self, fit: FromEffort, cell: tuple[int, ...]) -> Term:
         tape, rows = self.scope.tape, self._calibration_rows(fit)
         years = self.scope.years[rows].tolist()
-        rates = tape.total([self._own_rate(rule, row, cell) for row in rows], years)
+        rates = tape.total([self._own_rate(row, cell) for row in rows], years)
         return rates / tape.total([tape.term(self._effort[row]) for row in rows], years)
 
     def _from_effort(self, rule: Fishing, fit: FromEffort, cell: tuple[int, ...]) -> Nodes:
-        scope, per_effort = self.scope, self._per_effort(rule, fit, cell)
+        scope, per_effort = self.scope, self._per_effort(fit, cell)
         nodes = np.full(len(scope.years), ZERO)
         for row in scope.rows(rule.years):
             multiplier = scope.term(fit.multiplier, int(scope.years[row]))

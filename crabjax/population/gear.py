@@ -10,7 +10,7 @@ from crabjax.model.fleets import Fleet
 from crabjax.population.curves import CurveList, Curves
 from crabjax.population.tape import ONE, ZERO, Values
 
-# A fate's share of captured crab is a + b*r + h*(c + d*r), with retention r and handling mortality h.
+# A fate's share of captured crab is a + b*r + h*(c + d*r): r is retention, h handling mortality.
 FATES = {
     "total": (1.0, 0.0, 0.0, 0.0),
     "retained": (0.0, 1.0, 0.0, 0.0),

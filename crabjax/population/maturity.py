@@ -27,7 +27,7 @@ class Maturity:
         model, requests = builder.model, {}
         picks, shares, kept_from = [], [], []
         for series, year, size in zip(rows["settings"], rows["year"], rows["size"], strict=True):
-            season = model.season_of(series.fleet, series.season)
+            season = model.season_of(series.fleet, series.season, year)
             labels = [((series.sex, maturity, "new"),) for maturity in ("mature", "immature")]
             pair = [Request(series.fleet, year, season, label) for label in labels]
             picks.append([requests.setdefault(request, len(requests)) for request in pair])

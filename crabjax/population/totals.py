@@ -31,7 +31,7 @@ def _row(
     builder: Builder, kind: str, series: CatchSeries | IndexSeries, row: Any
 ) -> list[dict[str, Any]]:
     model = builder.model
-    season = model.season_of(series.fleet, row.season or series.season)
+    season = model.season_of(series.fleet, row.season or series.season, row.year)
     samples = "stock" if isinstance(series, IndexSeries) else "catch"
     kept_from = observed_from(row.year, season, samples)
     modelled = model.first_year <= row.year and kept_from <= model.last_year
@@ -84,6 +84,7 @@ class Totals:
         self.offset = np.array([s.offset for s in series])
         self.constant = np.array([HALF_LOG_TWO_PI * s.constant for s in series])
         self.precision = np.array([getattr(s, "precision", 1.0) for s in series])
+        self.adds_to_cv = np.array([getattr(s, "extra_cv_adds_to", "") == "cv" for s in series])
         self.counted = rows["counted"].to_numpy()
         self.has_effort = rows["effort"].to_numpy() > 0
         self.series = pd.factorize(np.array([s.name for s in series]))[0]
@@ -116,7 +117,8 @@ class Totals:
 
         ratio = jnp.where(lognormal, observed + self.offset, 1.0)
         residual = jnp.log(ratio / jnp.where(lognormal, predicted_or_1 + self.offset, 1.0))
-        variance = jnp.log1p(data["cv"] ** 2) / self.precision + jnp.log1p(extra_cv**2)
+        inside, outside = (extra_cv**2 * part for part in (self.adds_to_cv, ~self.adds_to_cv))
+        variance = jnp.log1p(data["cv"] ** 2 + inside) / self.precision + jnp.log1p(outside)
         if not lognormal.all():
             residual = jnp.where(lognormal, residual, observed - predicted_or_1)
             normal = (data["cv"] * observed) ** 2 / self.precision + (

@@ -1,0 +1,79 @@
+"""ADMB's parameter files: .par and .pin text, and binary .bar."""
+
+import re
+from collections.abc import Mapping
+from itertools import groupby
+from pathlib import Path
+
+import numpy as np
+
+from crabjax.errors import InputError
+from crabjax.formats.bundle import Bundle
+from crabjax.formats.tokens import Tokens
+from crabjax.model.stock import Model, Origin
+
+_LABEL = re.compile(r"^#\s*(\w+(?:\[\d+\])?):\s*$")
+
+
+def read_par(model: Model, path: Path) -> dict[str, float]:
+    """Stored values by element name, fixed parameters included."""
+    origin, (bundle, name) = _origin(model, path), Bundle.holding(path)
+    if path.suffix.lower() == ".bar":
+        content = bundle.read(name)
+        values = np.frombuffer(content[: len(content) // 8 * 8], "<f8")
+        if len(content) % 8 or not np.isfinite(values).all():
+            raise InputError(f"{path}: this is not a whole binary parameter file.")
+        difference = ""
+    else:
+        tokens = Tokens(bundle, name, comments_anywhere=True)
+        values = tokens.numbers(tokens.left, "a parameter's value")
+        difference = _first_wrong_label(origin, bundle.text(name))
+    if len(values) != len(origin.slots):
+        raise InputError(
+            f"{path}: the file holds {len(values)} values, but this model has "
+            f"{len(origin.slots)}, fixed ones included. It is cut short or from another model."
+            f"{difference}"
+        )
+    if difference:
+        raise InputError(f"{path}: the file is from another model.{difference}")
+    pairs = zip(origin.slots, values.tolist(), strict=True)
+    return {slot.element: value for slot, value in pairs if slot.element is not None}
+
+
+def par_text(model: Model, stored: Mapping[str, float], path: Path) -> str:
+    """A file that the original program takes as a .pin, with every digit of each value."""
+    origin = _origin(model, path)
+    lines = [f"# Parameters of {' '.join(model.name.split())}, written by crabjax"]
+    for label, slots in groupby(origin.slots, lambda slot: slot.label):
+        values = (stored[s.element] if s.element else s.placeholder for s in slots)
+        lines += [f"# {label}:", " ".join(repr(float(value)) for value in values)]
+    return "\n".join(lines) + "\n"
+
+
+def _origin(model: Model, path: Path) -> Origin:
+    names = {slot.element for slot in model.origin.slots} - {None} if model.origin else None
+    if model.origin is None or names != set(model.elements()["name"]):
+        raise InputError(
+            f"{path}: an ADMB parameter file lists values by position, so it fits only an imported "
+            "model with its original parameters. Use the parameters.csv of a fit instead."
+        )
+    return model.origin
+
+
+def _first_wrong_label(origin: Origin, text: str) -> str:
+    """Labels are checked only where the file names its groups as this model does."""
+    found = [
+        (match[1], number)
+        for number, line in enumerate(text.split("\n"), 1)
+        if (match := _LABEL.match(line))
+    ]
+    expected = [label for label, _ in groupby(slot.label for slot in origin.slots)]
+
+    def groups(labels: list[str]) -> set[str]:
+        return {label.partition("[")[0] for label in labels}
+
+    if groups([label for label, _ in found]) == groups(expected):
+        for (label, line), wanted in zip(found, expected, strict=False):
+            if label != wanted:
+                return f" Line {line} has {label} where {wanted} should be."
+    return ""

@@ -1,0 +1,28 @@
+"""The series and table rows that a reader has found so far."""
+
+from collections import defaultdict
+from typing import Any
+
+import pandas as pd
+
+from crabjax.model.observations import Series
+
+
+class Collected:
+    def __init__(self, edges: tuple[float, ...]) -> None:
+        self.edges = edges  # the model's
+        self.series: dict[str, list[Any]] = defaultdict(list)
+        self._tables: dict[str, list[pd.DataFrame]] = defaultdict(list)
+
+    def add(self, kind: str, series: Series | None, rows: pd.DataFrame | dict[str, Any]) -> None:
+        table = pd.DataFrame(rows)
+        if series is not None:
+            self.series[kind].append(series)
+            table = table.assign(series=series.name)
+        if len(table):
+            self._tables[kind].append(table)
+
+    def settings(self) -> dict[str, Any]:
+        """As arguments of `Model`."""
+        tables = {kind: pd.concat(parts) for kind, parts in self._tables.items()}
+        return {**{kind: tuple(series) for kind, series in self.series.items()}, "tables": tables}
