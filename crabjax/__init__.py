@@ -13,6 +13,9 @@ _HOMES = {
     "fit": "crabjax.api.fitting",
     "sample": "crabjax.api.sampling",
     "retro": "crabjax.api.retrospective",
+    "smooth": "crabjax.api.smoothing",
+    "f_ofl": "crabjax.management.tiers",
+    "unprojected_ofl": "crabjax.management.tiers",
 }
 
 __all__ = ["__version__"]

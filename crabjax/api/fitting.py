@@ -21,7 +21,9 @@ from crabjax.store.folder import ResultFolder
 from crabjax.studies import retrospective
 
 if TYPE_CHECKING:
+    from crabjax.api.models import AnyModel
     from crabjax.model import Model
+    from crabjax.model.tiers import Tier4Model
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +40,7 @@ class Evaluation:
         return f"<{type(self).__name__} of {self.model.name}: {values}{trust}>"
 
     @property
-    def model(self) -> "Model":
+    def model(self) -> "Model | Tier4Model":
         return self.setup.model
 
     @property
@@ -135,7 +137,7 @@ class Evaluation:
             {
                 **self.heading(),
                 "objective": self.objective,
-                "n_parameters": self.point.problem.parameters.free.sum(),
+                "n_parameters": self.point.n_parameters,
                 "components": self.components,
                 "years": self.point.problem.years,
                 **_with_parts_together(self.point.derived),
@@ -191,16 +193,16 @@ class Fit(Evaluation):
         return {**super().summary(), **plain(fitted)}
 
     def _write(self, folder: ResultFolder, command: str) -> None:
-        from crabjax.formats.load import write_parameters
-
         if self.model.origin is not None:
+            from crabjax.formats.load import write_parameters
+
             with folder.writing(f"{command}/estimates.par") as scratch:
                 write_parameters(self.model, self.parameters, scratch)
         super()._write(folder, command)
 
 
 def evaluate(
-    model: "Model | str | Path",
+    model: "AnyModel | str | Path",
     parameters: Parameters = None,
     *,
     peel: int = 0,
@@ -221,7 +223,7 @@ def evaluate(
 
 
 def fit(
-    model: "Model | str | Path",
+    model: "AnyModel | str | Path",
     parameters: Parameters = None,
     *,
     corrected: bool = False,
@@ -259,7 +261,9 @@ def warn_unless_trusted(headline: str, checks: tuple[Check, ...]) -> None:
         warnings.warn(" ".join([headline, *failures]), RuntimeWarning, stacklevel=3)
 
 
-def unit_of(quantity: str, model: "Model") -> str:
+def unit_of(quantity: str, model: "AnyModel") -> str:
+    if quantity == "discard_rate":
+        return "share of MMB"
     if quantity.startswith("f_"):
         return "per year"
     return model.units.numbers if "recruitment" in quantity else model.units.biomass

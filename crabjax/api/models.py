@@ -6,6 +6,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from crabjax.errors import InputError
+from crabjax.formats.builtin import find_model
+from crabjax.formats.tier_models import read_estimates, read_tier_model
+from crabjax.model.tiers import Tier4Model, Tier5Model, TierModel
 from crabjax.store.files import digest
 from crabjax.store.folder import ResultFolder
 
@@ -13,32 +16,37 @@ if TYPE_CHECKING:
     from crabjax.inference.problem import Problem
     from crabjax.model import Model
 
+    AnyModel = Model | Tier4Model | Tier5Model
+
 Parameters = str | Path | Mapping[str, float] | None
 """A parameter file, or stored values by name. None means the model's initial values."""
 
 
-def load(model: str | Path) -> "Model":
-    """Read a model from its main file, or from a folder or zip that holds one."""
+def load(model: str | Path) -> "AnyModel":
+    """Read a built-in model by name, or one from its main file, or from its folder or zip."""
+    path = find_model(model)
+    if tier_model := read_tier_model(path):
+        return tier_model
     from crabjax.formats.load import load_model
 
-    return load_model(Path(model))
+    return load_model(path)
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
     """A model, and the values to evaluate it at or to start from."""
 
-    model: "Model"
+    model: "Model | Tier4Model"
     start: Mapping[str, float] | None = None
     corrected: bool = False
 
     @classmethod
-    def of(cls, model: "Model | str | Path", parameters: Parameters, corrected: bool) -> "Setup":
-        from crabjax.formats.load import read_parameters
-
+    def of(cls, model: "AnyModel | str | Path", parameters: Parameters, corrected: bool) -> "Setup":
         model = load(model) if isinstance(model, str | Path) else model
+        if isinstance(model, Tier5Model):
+            raise InputError(f"{model.name} is in Tier 5, which has nothing to fit. Use assess.")
         if isinstance(parameters, str | Path):
-            parameters = read_parameters(model, Path(parameters))
+            parameters = _read_parameters(model, Path(parameters))
         elif parameters is not None:
             parameters = {name: float(value) for name, value in parameters.items()}
             if unknown := sorted(set(parameters) - set(model.elements()["name"])):
@@ -46,6 +54,10 @@ class Setup:
         return cls(model.corrected() if corrected else model, parameters, corrected)
 
     def problem(self) -> "Problem":
+        if isinstance(self.model, Tier4Model):
+            from crabjax.smoother.tier4_problem import tier4_problem
+
+            return tier4_problem(self.model, self.start)
         from crabjax.population.problem import build_problem
 
         return build_problem(self.model, self.start)
@@ -60,13 +72,27 @@ class Setup:
         if out is None:
             return None
         start = None if self.start is None else digest(sorted(self.start.items()))
-        inputs = {**self.model.sources, "model settings and data": _model_digest(self.model)}
         settings = {"parameters": start, "corrected": self.corrected, **settings}
-        return ResultFolder.claim(out, command, inputs, settings, seed)
+        return ResultFolder.claim(out, command, inputs_of(self.model), settings, seed)
 
 
-def _model_digest(model: "Model") -> str:
+def inputs_of(model: "AnyModel") -> dict[str, str]:
+    """The hashes that a result folder records."""
+    return {**model.sources, "model settings and data": _model_digest(model)}
+
+
+def _read_parameters(model: "Model | Tier4Model", path: Path) -> Mapping[str, float]:
+    if isinstance(model, Tier4Model):
+        return read_estimates(model, path)
+    from crabjax.formats.load import read_parameters
+
+    return read_parameters(model, path)
+
+
+def _model_digest(model: "AnyModel") -> str:
     """Notices a model that was edited in Python, whose files are unchanged."""
+    if isinstance(model, TierModel):
+        return digest(model.content())
     tables = "".join(model.tables[name].to_csv() for name in sorted(model.tables))
     settings = model.model_dump_json(exclude={"tables", "sources"})
     return digest(settings, tables)

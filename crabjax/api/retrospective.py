@@ -42,7 +42,7 @@ class Retrospective:
                 "objective": one.objective,
                 "converged": one.converged,
                 "max_gradient": one.max_gradient,
-                "n_parameters": int(one.problem.parameters.free.sum()),
+                "n_parameters": one.n_parameters,
                 **{name: float(one.derived[name]) for name in ("ofl", "b_msy", "projected_mmb")},
                 **{f"{s}_difference": relative_difference(self.fit.point, one, s) for s in SERIES},
             }

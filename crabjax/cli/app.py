@@ -9,6 +9,7 @@ from crabjax.cli.fit import fit
 from crabjax.cli.output import plain_errors
 from crabjax.cli.retro import retro
 from crabjax.cli.sample import sample
+from crabjax.cli.smooth import smooth
 from crabjax.version import __version__
 
 COMMANDS = (
@@ -16,6 +17,7 @@ COMMANDS = (
     fit,
     sample,
     retro,
+    smooth,
 )
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)

@@ -6,7 +6,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 Model = Annotated[
-    str, Argument(metavar="MODEL", help="The model's main file, or a folder or zip that holds it.")
+    str,
+    Argument(metavar="MODEL", help="A built-in name, or a model's main file, folder or zip."),
 ]
 Parameters = Annotated[
     Path | None,

@@ -24,7 +24,9 @@ def retro(
     from crabjax.studies.retrospective import peel
 
     loaded = models.load(model)
-    peel(models.Setup(loaded).problem(), peels)  # too long a peel should not wait for the fit
+    peel(
+        models.Setup.of(loaded, None, False).problem(), peels
+    )  # too long a peel should not wait for the fit
     fit = fitting.fit(loaded, parameters, corrected=corrected, device=device, out=out)
     result = retrospective.retro(fit, peels, device=device, out=out)
     output.finish(result.summary(), as_json, _describe)

@@ -37,6 +37,12 @@ class Point:
     def objective(self) -> float:
         return float(sum(self.components.values()))
 
+    @property
+    def n_parameters(self) -> int:
+        """Those that are estimated. Random ones are integrated out, and do not count."""
+        table = self.problem.parameters
+        return int((table.free & ~table.random).sum())
+
 
 @dataclass(frozen=True, eq=False)
 class Solution(Point):
@@ -85,7 +91,19 @@ def derive(problem: Problem, x: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def evaluate(problem: Problem) -> Point:
-    """The problem at its start values."""
+    """The problem at its start values, with any random parameters integrated out."""
+    if _has_random(problem):
+        from crabjax.inference.laplace_solution import evaluate_marginal
+
+        return evaluate_marginal(problem)
+    return evaluate_joint(problem)
+
+
+def _has_random(problem: Problem) -> bool:
+    return bool((problem.parameters.random & problem.parameters.free).any())
+
+
+def evaluate_joint(problem: Problem) -> Point:
     x = np.array(problem.parameters.start, float)
     terms = Runner().run([partial(at_point, TERMS, problem, x, on_device(problem.data))])[0]
     derived = derive(problem, x)
@@ -137,6 +155,10 @@ def _fit(
     checkpoints: Checkpoints | None,
     progress: Progress,
 ) -> Steps[Solution]:
+    if _has_random(problem):
+        from crabjax.inference.laplace_solution import solve_marginal
+
+        return (yield from solve_marginal(problem, standard_errors))
     checkpoints = checkpoints or Checkpoints()
     name = f"fit-{fingerprint(problem, phased)}"
     if saved := checkpoints.load(name):

@@ -1,0 +1,40 @@
+"""The determinations of stock status, and catch limits from an OFL that has no draws."""
+
+import math
+from statistics import NormalDist
+
+POUNDS_PER_TONNE = 1000 / 0.45359237
+AVERAGE_CATCH_SHARE = 0.9
+"""The maximum ABC as a share of an OFL that is an average catch."""
+
+
+def level(status_ratio: float, beta: float) -> str:
+    """Which part of the control rule applies at this MMB over B_MSY."""
+    return "a" if status_ratio > 1 else "b" if status_ratio > beta else "c"
+
+
+def msst(b_msy: float) -> float:
+    """The minimum stock size threshold."""
+    return b_msy / 2
+
+
+def overfished(mmb: float, b_msy: float) -> bool:
+    return bool(mmb < msst(b_msy))
+
+
+def overfishing(total_catch: float, ofl: float) -> bool:
+    """Whether a year's catch mortality exceeded the OFL that was set for it."""
+    return bool(total_catch > ofl)
+
+
+def lognormal_max_abc(ofl: float, standard_error: float, p_star: float) -> float:
+    """The P* quantile of a lognormal with the OFL as its median."""
+    return ofl * math.exp(NormalDist().inv_cdf(p_star) * standard_error / ofl) if ofl > 0 else 0.0
+
+
+def buffered_abc(ofl: float, buffer: float | None, max_abc: float = math.inf) -> float:
+    return min(max_abc, (1 - (buffer or 0.0)) * ofl)
+
+
+def million_pounds(tonnes: float) -> float:
+    return tonnes * POUNDS_PER_TONNE / 1e6
