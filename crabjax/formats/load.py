@@ -1,12 +1,13 @@
 """Finds a size-structured model in a file, folder or zip, and reads and writes its parameters."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from crabjax.errors import InputError
 from crabjax.formats import admb
 from crabjax.formats.bundle import Bundle
+from crabjax.formats.gmacs.reader import read_gmacs
 from crabjax.formats.tcsam02.reader import read_tcsam02
 from crabjax.model.checks import check_model
 from crabjax.model.stock import Model
@@ -22,11 +23,12 @@ def load_model(path: Path) -> Model:
         name = _main_file(bundle)
     else:
         bundle, name = Bundle.holding(path)
-    if _kind(bundle, name) != "tcsam02":
+    read = _reader(bundle, name)
+    if read is None:
         raise InputError(
             f"{path}: this is not a model.toml, a TCSAM02 configuration file or a gmacs.dat."
         )
-    return check_model(read_tcsam02(bundle, name), bundle.shown(name))
+    return check_model(read(bundle, name), bundle.shown(name))
 
 
 def read_parameters(model: Model, path: Path) -> dict[str, float]:
@@ -41,13 +43,15 @@ def write_parameters(model: Model, stored: Mapping[str, float], path: Path) -> N
         scratch.write_text(text, encoding="utf-8")
 
 
-def _kind(bundle: Bundle, name: str) -> str | None:
+def _reader(bundle: Bundle, name: str) -> Callable[[Bundle, str], Model] | None:
+    if name.lower().rpartition("/")[2] == "gmacs.dat":
+        return read_gmacs
     words = re.sub(r"(?<!\S)#.*", "", bundle.head(name)).split(maxsplit=5)[:5]
-    return "tcsam02" if _TCSAM02_START.match(" ".join(words) + " ") else None
+    return read_tcsam02 if _TCSAM02_START.match(" ".join(words) + " ") else None
 
 
 def _main_file(bundle: Bundle) -> str:
-    found = [name for name in bundle.names() if _kind(bundle, name)]
+    found = [name for name in bundle.names() if _reader(bundle, name)]
     nearest = min((name.count("/") for name in found), default=0)
     found = [name for name in found if name.count("/") == nearest]
     if len(found) == 1:

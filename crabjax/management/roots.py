@@ -13,12 +13,16 @@ _MOST_STEPS = 200
 
 
 def falling_root(
-    f: Callable[[Scalar], Scalar], guess: Scalar | float, upper: Scalar | float = jnp.inf
+    f: Callable[[Scalar], Scalar],
+    guess: Scalar | float,
+    upper: Scalar | float = jnp.inf,
+    steps: int | None = None,
 ) -> Scalar:
     """The x in [0, upper] at which the falling function `f` is zero.
 
     Newton steps are kept inside a shrinking bracket. Where `f` is negative
-    throughout, the answer is 0; where it never reaches zero, NaN.
+    throughout, the answer is 0; where it never reaches zero, NaN. Given `steps`, it
+    stops after that many, to reproduce a program that does.
     """
 
     def solve(g: Callable[[Scalar], Scalar], start: Scalar) -> Scalar:
@@ -36,10 +40,16 @@ def falling_root(
 
         def unfinished(state: tuple[Array, ...]) -> Array:
             x, _, _, change, count = state
-            return (change > _TOLERANCE * (1 + x)) & (count < _MOST_STEPS)
+            return (change > _TOLERANCE * (1 + x)) & (count < (steps or _MOST_STEPS))
 
         high = jax.lax.stop_gradient(jnp.asarray(upper, float))
-        first = (start, jnp.zeros_like(start), high, jnp.full_like(start, jnp.inf), jnp.asarray(0))
+        first: tuple[Array, ...] = (
+            start,
+            jnp.zeros_like(start),
+            high,
+            jnp.full_like(start, jnp.inf),
+            jnp.asarray(0),
+        )
         x, _, _, _, count = jax.lax.while_loop(unfinished, step, first)
         return jnp.where(count < _MOST_STEPS, x, jnp.nan)
 

@@ -38,7 +38,7 @@ class RecruitSizes(SexRule):
     shape: Value | None = None
     scale: Value | None = None
     shares: Value | None = None
-    last_bin: int | None = Field(None, ge=1)
+    last_bin: int | None = Field(default=None, ge=1)
 
     @model_validator(mode="after")
     def _has_its_fields(self) -> Self:
@@ -90,7 +90,7 @@ class Growth(SexRule):
     slope: Value | None = None
     coefficient: Value | None = None  # post-molt size = coefficient * (size / reference)^exponent
     exponent: Value | None = None
-    reference_size: float | None = Field(None, gt=0)
+    reference_size: float | None = Field(default=None, gt=0)
     pre_molt: tuple[Value, Value] | None = None  # a power curve through two points
     post_molt: tuple[Value, Value] | None = None
     increment: Value | None = None
@@ -100,7 +100,7 @@ class Growth(SexRule):
         "gamma_increment"
     )
     scale: Value | None = None  # of the gamma, or the normal's standard deviation
-    reach: int | None = Field(None, ge=1)  # bins that a molt can end in, its own included
+    reach: int | None = Field(default=None, ge=1)  # bins that a molt can end in, its own included
     small_increment_penalty: SmallIncrementPenalty | None = None
 
     @model_validator(mode="after")
@@ -123,7 +123,7 @@ class MatureBiomass(Settings):
     """What counts as mature, and the weight of each sex in the biomass that is managed."""
 
     ogive: tuple[Probability, ...] = ()  # multiplies the mature class, or the only class
-    male_weight: float = Field(1.0, ge=0, le=1)  # females have the rest
+    male_weight: float = Field(default=1.0, ge=0, le=1)  # females have the rest
 
 
 class InitialNumbers(Rule):
@@ -140,7 +140,9 @@ class FirstYear(Settings):
     form: Literal["empty", "equilibrium", "given"] = "empty"
     recruitment: Value | None = None
     male_share: Value | None = None  # the first year's unless given
-    spin_up: int | None = Field(None, ge=1)  # years from empty, instead of the exact equilibrium
+    spin_up: int | None = Field(
+        default=None, ge=1
+    )  # years from empty, instead of the exact equilibrium
     numbers: tuple[InitialNumbers, ...] | None = None
     total: Value | None = None
 

@@ -128,7 +128,7 @@ def _classes(model: Model) -> Iterator[str]:
     }
     for where, rules in groups.items():
         for rule in rules:
-            if rule.sex is not None and rule.sex not in model.sexes:
+            if getattr(rule, "sex", None) not in (None, *model.sexes):
                 yield f"{where}: a rule is for females, but the model has only males"
             for axis in ("maturity", "shell"):
                 if getattr(rule, axis, None) and not getattr(model, f"tracks_{axis}"):

@@ -7,6 +7,8 @@ Correcting a model removes its faults and keeps its habits.
 FAULTS = {
     "inflated_mean_capture_rate": "the mean capture rate behind the OFL is too high: a sum over k "
     "open years is divided by about k - 1",
+    "five_newton_steps": "F_MSY is left where five Newton steps from 0.5 end, which is short of "
+    "the root in the sixth digit once it passes about 2.5",
     "swapped_catch_equation": "the OFL's catch equation disagrees with the model's own about "
     "whether discarded crab can be caught again",
     "mating_at_fishery_time": "mating and the molt happen at the time of the fishery, whatever "

@@ -14,7 +14,7 @@ class Series(Settings):
     """Its rows are those of a table whose `series` column holds its name."""
 
     name: str
-    weight: float = Field(1.0, ge=0)  # with weight 0 it is predicted but not fitted
+    weight: float = Field(default=1.0, ge=0)  # with weight 0 it is predicted but not fitted
     component: str | None = None  # the term of the objective that it joins; its name by default
 
     @property
@@ -31,7 +31,7 @@ class TotalSeries(Series):
     maturity: Maturity | None = None
     shell: Shell | None = None
     likelihood: Literal["lognormal", "normal", "squares"] = "lognormal"
-    offset: float = Field(0.0, ge=0)  # added inside both logarithms
+    offset: float = Field(default=0.0, ge=0)  # added inside both logarithms
     constant: bool = False  # whether the term includes half of ln(2 pi)
 
 
@@ -45,7 +45,7 @@ class IndexSeries(TotalSeries):
     extra_cv: Value = 0.0
     # The lognormal's variance is ln(1 + cv^2) + ln(1 + extra^2), or ln(1 + cv^2 + extra^2).
     extra_cv_adds_to: Literal["log_variance", "cv"] = "log_variance"
-    precision: float = Field(1.0, gt=0)  # divides the variance that the rows' CVs give
+    precision: float = Field(default=1.0, gt=0)  # divides the variance that the rows' CVs give
 
 
 class CompositionSeries(Series):
@@ -89,7 +89,7 @@ class IncrementSeries(Series):
     sex: Sex = "male"
     # "gamma_relative" subtracts the gamma term at the mean that fits each crab best.
     likelihood: Literal["gamma", "gamma_relative", "lognormal"] = "gamma"
-    offset: float = Field(0.0, ge=0)  # added to each increment
+    offset: float = Field(default=0.0, ge=0)  # added to each increment
 
 
 class MaturitySeries(Series):
@@ -99,7 +99,7 @@ class MaturitySeries(Series):
     season: str | None = None
     sex: Sex = "male"
     edges: tuple[float, ...] | None = None  # the model's unless given
-    offset: float = Field(0.0, ge=0)  # added to the predicted total
+    offset: float = Field(default=0.0, ge=0)  # added to the predicted total
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -110,7 +110,7 @@ class MaturitySeries(Series):
 class TagSeries(Series):
     """Sizes at release and recapture of tagged crab."""
 
-    offset: float = Field(1e-5, ge=0)  # added to each probability
+    offset: float = Field(default=1e-5, ge=0)  # added to each probability
 
 
 def check_edges(edges: tuple[float, ...] | None) -> None:

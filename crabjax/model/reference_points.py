@@ -15,15 +15,17 @@ class ReferencePoints(Settings):
     mortality_years: Ranges = "last"
     season_years: Ranges = "last"
     growth_year: Ranges = "last"  # also of molting, weights and recruit sizes
-    target: float = Field(0.35, gt=0, lt=1)  # Tier 3: B_MSY as a share of unfished biomass
+    target: float = Field(default=0.35, gt=0, lt=1)  # Tier 3: B_MSY as a share of unfished biomass
     natural_mortality: Value | None = None  # Tier 4: F_MSY is gamma times this
-    gamma: float = Field(1.0, gt=0)
+    gamma: float = Field(default=1.0, gt=0)
     alpha: float = 0.1
     beta: float = 0.25
-    buffer: float | None = Field(None, ge=0, lt=1)  # ABC = (1 - buffer) * OFL
+    buffer: float | None = Field(default=None, ge=0, lt=1)  # ABC = (1 - buffer) * OFL
     # F is the directed fleets' fully selected male rate, or their largest at any size.
     f_is: Literal["fully_selected", "largest"] = "fully_selected"
-    spin_up: int | None = Field(None, ge=1)  # years from empty, instead of the exact equilibrium
+    spin_up: int | None = Field(
+        default=None, ge=1
+    )  # years from empty, instead of the exact equilibrium
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:

@@ -99,13 +99,13 @@ class Model(Settings):
     increments: tuple[IncrementSeries, ...] = ()
     maturity: tuple[MaturitySeries, ...] = ()
     tags: tuple[TagSeries, ...] = ()
-    tables: dict[str, pd.DataFrame] = Field({}, validate_default=True, repr=False)
+    tables: dict[str, pd.DataFrame] = Field(default={}, validate_default=True, repr=False)
     penalties: tuple[Penalty, ...] = ()
 
     conventions: tuple[str, ...] = ()
     # Where faults are written into some of the settings above: what replaces those.
     corrections: dict[str, Any] = {}
-    origin: Origin | None = Field(None, repr=False)
+    origin: Origin | None = Field(default=None, repr=False)
     sources: dict[str, str] = {}  # the SHA-256 of each input file
 
     @field_validator("size_edges")

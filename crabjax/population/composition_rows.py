@@ -44,9 +44,9 @@ def compositions(model: Model, every_series: bool) -> Iterator[Composition]:
             *(rows[c].tolist() for c in ("year", "season", "sex", "maturity", "shell")), strict=True
         )
         season_of = functools.cache(functools.partial(model.season_of, series.fleet))
-        for position, (year, named, *label) in enumerate(keys):
+        for position, (year, named, *kind) in enumerate(keys):
             classes = by_time.setdefault((year, season_of(named or series.season, year)), {})
-            classes.setdefault(tuple(label), []).append(position)
+            classes.setdefault(tuple(kind), []).append(position)
 
         in_year: Counter[int] = Counter()
         for (year, season), classes in sorted(by_time.items()):

@@ -34,6 +34,7 @@ class Engine:
     ) -> None:
         self.stock, self.views, self.likelihoods = stock, views, likelihoods
         self.reference_points = ReferencePoints(builder, stock)
+        self.gear, self.rates = builder.gear, {n: own.rates for n, own in builder.rates.items()}
         self.term_names = tuple(builder.term_names)
         self.estimated_from = builder.scope.lifetimes.estimated_from
         # These two come last, when every formula and curve has been asked for.

@@ -24,7 +24,7 @@ def overlaps(model: Model, edges: np.ndarray) -> np.ndarray:
 
 class Maturity:
     def __init__(self, builder: Builder, views: Views, rows: pd.DataFrame) -> None:
-        model, requests = builder.model, {}
+        model, requests = builder.model, dict[Request, int]()
         picks, shares, kept_from = [], [], []
         for series, year, size in zip(rows["settings"], rows["year"], rows["size"], strict=True):
             season = model.season_of(series.fleet, series.season, year)

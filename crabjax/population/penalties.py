@@ -63,7 +63,7 @@ class Penalties:
             entry, arguments = _Entry(*table[:9]), table[9:]
             x = _on_curve(state, entry) if on_curve else state.values(np.asarray(entry.value))
             density = MISSTATED.get(distribution) if self.misstated else None
-            values = (density or DENSITIES[distribution])(x, *map(state.values, arguments))
+            values = (density or DENSITIES[distribution])(x, *(state.values(a) for a in arguments))
             values = (values + HALF_LOG_TWO_PI * entry.has_constant) * state.values(
                 np.asarray(entry.weight)
             )

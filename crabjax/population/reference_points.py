@@ -26,6 +26,7 @@ class ReferencePoints:
         self.years, self.sexes = builder.scope.years, model.sexes
         self.recapture = tuple(season.recapture for season in model.seasons)
         self.swapped = "swapped_catch_equation" in model.conventions
+        self.newton_steps = 5 if "five_newton_steps" in model.conventions else None
         natural = self.settings.natural_mortality or 0.0
         self.tier_4_m = np.array(builder.scope.term(natural, model.last_year).node)
         self.fleet_windows = []
@@ -37,7 +38,8 @@ class ReferencePoints:
         """Which years each average covers, when the model ends in `last_year`."""
 
         def marked(ranges: str) -> np.ndarray:
-            years = [y for y in expand(ranges, int(self.years[0]), last_year) if y <= last_year]
+            first = int(self.years[0])
+            years = [max(y, first) for y in expand(ranges, first, last_year) if y <= last_year]
             inside = np.isin(self.years, years)
             if not inside.any():
                 raise InputError(
@@ -94,11 +96,11 @@ class ReferencePoints:
         if settings.tier == 3:
             b_msy = settings.target * b100
 
-            def log_status(f: Array) -> Array:
+            def surplus(f: Array) -> Array:
                 left = steady.at_equilibrium(steady.scaling(f), settings.spin_up).mature_biomass
-                return jnp.log(left / b_msy)
+                return left / b_msy - 1
 
-            f_msy = falling_root(log_status, 0.5)
+            f_msy = falling_root(surplus, 0.5, steps=self.newton_steps)
         else:
             b_msy = windows["recruitment_years"] @ mmb
             f_msy = settings.gamma * state.values(self.tier_4_m)

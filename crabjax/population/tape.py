@@ -171,7 +171,7 @@ class Program:
         return operation, self.position[operands], numbers
 
     def __call__(self, x: Float[Array, " parameter"], phase: Array, last_year: Array) -> "Values":
-        inputs = [self.constants, gather(x, self.stored)]
+        inputs = [jnp.asarray(self.constants), gather(x, self.stored)]
         known = jnp.concatenate(inputs + [jnp.asarray(phase, float)[None]] * self.has_phase)
         for operation, positions, numbers in self.steps:
             operands = gather(known, positions)
@@ -206,10 +206,10 @@ def gather(table: Array, rows: np.ndarray) -> Array:
     return table.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def add_by(values: Array, groups: np.ndarray, count: int) -> Array:
+def add_by(values: Array | np.ndarray, groups: np.ndarray, count: int) -> Array:
     """The sum of the rows of `values` in each of `count` groups."""
     if np.array_equal(groups, np.arange(count)):
-        return values
+        return jnp.asarray(values)
     totals = jnp.zeros((count, *values.shape[1:]))
     rows = np.asarray(groups, np.int32)
     return totals.at[rows].add(values, mode="promise_in_bounds", wrap_negative_indices=False)

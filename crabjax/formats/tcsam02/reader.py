@@ -130,6 +130,7 @@ def _conventions(
     met = {
         "priors_on_fixed_parameters": True,
         "inflated_mean_capture_rate": 0 in options.averaging.values(),
+        "five_newton_steps": True,
         "mating_at_fishery_time": has_mating_time,
         "sizes_folded_above_last_bin": any(
             edges[min(model.last_bin.values())] < (series.edges or edges)[-1] for series in sizes
