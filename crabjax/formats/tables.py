@@ -53,17 +53,19 @@ def read_table(
     unique: Sequence[str] = (),
     others: Column | None = None,
     label: str = "the table",
+    content: bytes | None = None,
 ) -> pd.DataFrame:
     """Read a delimited text file, an .xlsx workbook or a DataFrame.
 
     No two rows may agree in all the `unique` columns. Columns that are not listed are
     ignored, unless `others` says how to read them; they then keep their own headings.
-    `label` names a DataFrame in messages. Every bad row is reported in one InputError.
+    `label` names a DataFrame in messages. `content` is that of a file that has been read
+    already, as from a zip. Every bad row is reported in one InputError.
     """
     if isinstance(source, pd.DataFrame):
         name, place, grid = label, "row", _frame_grid(source)
     else:
-        grid = _best_grid(Path(source), columns)
+        grid = _best_grid(Path(source), columns, content)
         name = f"{source}, sheet {grid.sheet}" if grid.sheet else str(source)
         place = "row" if grid.sheet else "line"
     where = {"source": name, "place": place}
@@ -108,11 +110,11 @@ def _frame_grid(frame: pd.DataFrame) -> Grid:
     return Grid([(0, list(frame.columns)), *((line, list(row)) for line, row in body)])
 
 
-def _best_grid(path: Path, columns: Sequence[Column]) -> Grid:
+def _best_grid(path: Path, columns: Sequence[Column], content: bytes | None) -> Grid:
     """The separator, or the sheet, under which most of the columns appear."""
     best: list[Grid] = []
     most = -1
-    for grid in grids(path):
+    for grid in grids(path, content):
         if all(_is_empty(cell) for _, row in grid.rows for cell in row):
             continue
         score = _find_header(grid, columns)[0]

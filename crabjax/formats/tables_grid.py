@@ -34,8 +34,8 @@ class Unreadable:
     cause: str
 
 
-def grids(path: Path) -> Iterator[Grid]:
-    content = read_bytes(path)
+def grids(path: Path, content: bytes | None = None) -> Iterator[Grid]:
+    content = read_bytes(path) if content is None else content
     if content.startswith(b"PK\x03\x04"):
         yield from _sheets(path, content)
     elif content.startswith(b"\xd0\xcf\x11\xe0"):
