@@ -1,11 +1,15 @@
 """Thin commands over the Python API. Each imports it only when it runs."""
 
+import io
 import os
+import sys
 
 
 def main() -> None:
     # The matrices are small, and idle BLAS threads would spin on the workers' cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a console may lack the letters of a name
+        sys.stdout.reconfigure(errors="backslashreplace")
     from crabjax.cli.app import app
 
     app(prog_name="crabjax")

@@ -124,9 +124,8 @@ def _catch(path: Path, settings: Tier4Settings, years: tuple[int, ...]) -> pd.Da
     ]
     if settings.discards is None:
         excess = catch["discard_mature_male"] > catch["discard_total"].fillna(0.0)
-        faults += [
-            (line, "discard_mature_male exceeds discard_total.") for line in catch.index[excess]
-        ]
+        cause = "discard_mature_male exceeds discard_total, or that is missing."
+        faults += [(line, cause) for line in catch.index[excess]]
     refuse(catch, faults)
     if absent := sorted(set(years) - set(catch["year"])):
         raise InputError(

@@ -21,6 +21,7 @@ _MOST_STEPS = 300
 _LONGEST_STEP = 1.5
 _NUDGE = 1e-4
 _FLAT = 1e-6
+_SETTLED = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,6 +144,8 @@ def _minimise(marginal: Marginal, point: Point, blocks: _Blocks) -> Point:
     age, lifetime, decrement, length = 0, 1 + blocks.width // 3, np.inf, np.inf
     for _ in range(_MOST_STEPS):
         gradient = blocks.take(point.gradient)
+        if np.abs(gradient).max() < _SETTLED:
+            break
         if age % lifetime == 0 and length > 0.03:
             near = [blocks.take(marginal(blocks.moved(point.x, h)).gradient) for h in nudges]
             hessian = _positive((np.stack(near, axis=-1) - gradient[..., None]) / _NUDGE)

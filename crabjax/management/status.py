@@ -1,11 +1,19 @@
-"""The determinations of stock status, and catch limits from an OFL that has no draws."""
+"""The determinations of stock status, and the buffered ABC."""
 
 import math
-from statistics import NormalDist
 
 POUNDS_PER_TONNE = 1000 / 0.45359237
 AVERAGE_CATCH_SHARE = 0.9
 """The maximum ABC as a share of an OFL that is an average catch."""
+
+_TONNES_IN = {
+    **dict.fromkeys(("t", "mt", "tonnes", "metric tons"), 1.0),
+    **dict.fromkeys(("1000 t", "kt", "thousand t"), 1000.0),
+    "kg": 0.001,
+    "lb": 1 / POUNDS_PER_TONNE,
+    "1000 lb": 1e3 / POUNDS_PER_TONNE,
+    "million lb": 1e6 / POUNDS_PER_TONNE,
+}
 
 
 def level(status_ratio: float, beta: float) -> str:
@@ -27,14 +35,15 @@ def overfishing(total_catch: float, ofl: float) -> bool:
     return bool(total_catch > ofl)
 
 
-def lognormal_max_abc(ofl: float, standard_error: float, p_star: float) -> float:
-    """The P* quantile of a lognormal with the OFL as its median."""
-    return ofl * math.exp(NormalDist().inv_cdf(p_star) * standard_error / ofl) if ofl > 0 else 0.0
-
-
 def buffered_abc(ofl: float, buffer: float | None, max_abc: float = math.inf) -> float:
+    """NaN if the maximum is, for then nothing shows that the buffer is enough."""
     return min(max_abc, (1 - (buffer or 0.0)) * ofl)
 
 
 def million_pounds(tonnes: float) -> float:
     return tonnes * POUNDS_PER_TONNE / 1e6
+
+
+def tonnes_in(unit: str) -> float | None:
+    """None for a unit that is not known."""
+    return _TONNES_IN.get(unit.strip().lower())

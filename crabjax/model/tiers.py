@@ -100,6 +100,10 @@ class Tier4Model(TierModel):
     def content(self) -> str:
         return super().content() + self.survey.content()
 
+    def average_at(self, f_ofl: float) -> AverageCatch | None:
+        """The average catch that is the OFL instead, if the rule closes the directed fishery."""
+        return self.settings.average_catch if f_ofl == 0 else None
+
     def mortality(self) -> pd.DataFrame:
         """Retained catch and dead discards in each past year. Missing discards count as 0."""
         catch = self.catch.reindex(self.survey.years[:-1]).fillna(0.0)

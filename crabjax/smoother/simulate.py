@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from crabjax.inference.laplace_fit import fit_laplace
+from crabjax.inference.laplace_batch import fit_many
 from crabjax.inference.problem import Data, Problem
 from crabjax.model.survey_parameters import NO_EXTRA_CV, natural
+
+_AT_ONCE = 1000
 
 
 def simulate(problem: Problem, x: np.ndarray, rng: np.random.Generator) -> Problem:
@@ -29,11 +31,12 @@ def refit_simulated(problem: Problem, x: np.ndarray, replicates: int, seed: int)
     """A row for each replicate: whether it converged, and its parameter estimates."""
     rng, fixed = np.random.default_rng(seed), problem.structure["fixed"]
     rows = []
-    for _ in range(replicates):
-        fit = fit_laplace(simulate(problem, x, rng), standard_errors=False)
-        values = zip(fixed, fit.x, fit.at_zero, strict=False)
-        estimates = [0.0 if zero else natural(p.kind, link) for p, link, zero in values]
-        rows.append([fit.converged, fit.nll, *estimates])
+    for first in range(0, replicates, _AT_ONCE):
+        batch = [simulate(problem, x, rng) for _ in range(min(_AT_ONCE, replicates - first))]
+        for fit in fit_many(batch):
+            values = zip(fixed, fit.x, fit.at_zero, strict=False)
+            estimates = [0.0 if zero else natural(p.kind, link) for p, link, zero in values]
+            rows.append([fit.converged, fit.nll, *estimates])
     return pd.DataFrame(rows, columns=["converged", "nll", *(p.name for p in fixed)])
 
 

@@ -49,7 +49,8 @@ def test_a_workbook_with_a_cover_sheet(tmp_path):
     sheet = book.create_sheet("Data")
     for row in (["Survey"], [], ["Year", "Biomass", "CV"], ["2019/20", 45300.5, 0.15]):
         sheet.append(row)
-    sheet.append([2021, "1,250", 0.3])
+    sheet.append([2021, 1250, 0.3])
+    sheet["B5"].number_format = "#,##0"
     book.save(tmp_path / "survey.xlsx")
     assert_is_the_survey(tmp_path / "survey.xlsx")
 

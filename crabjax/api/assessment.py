@@ -1,0 +1,148 @@
+"""The whole assessment: the advice, the evidence for it, and the report."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from crabjax import runtime
+from crabjax.api import fitting
+from crabjax.api.assessment_advice import advise
+from crabjax.api.assessment_studies import Evidence, Plan, gather
+from crabjax.api.fitting import Fit, verdict, warn_unless_trusted
+from crabjax.api.models import Parameters, Setup, inputs_of, load
+from crabjax.api.progress import reporting
+from crabjax.api.sampling import Posterior
+from crabjax.errors import InputError
+from crabjax.formats.survey import hashes
+from crabjax.formats.tier_models import read_history
+from crabjax.inference.batch import Progress
+from crabjax.inference.checks import Check, all_passed
+from crabjax.management.abc import P_STAR
+from crabjax.model.tiers import Tier5Model, TierModel
+from crabjax.report.contents import sections
+from crabjax.report.items import Plot
+from crabjax.report.page import write_report
+from crabjax.report.standard_tables import standard_tables
+from crabjax.store.files import plain
+from crabjax.store.folder import MANIFEST, ResultFolder
+
+if TYPE_CHECKING:
+    from crabjax.api.models import AnyModel
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Assessment:
+    """A Tier 5 stock has no fit, and a fit that failed has no posterior."""
+
+    fit: Fit | None
+    posterior: Posterior | None
+    tables: Mapping[str, pd.DataFrame]
+    checks: tuple[Check, ...]
+    _summary: Mapping[str, Any]
+
+    def __repr__(self) -> str:
+        trust = "" if self.trusted else "; not to be trusted, see .checks"
+        model, ofl, abc = (self._summary[name] for name in ("model", "ofl", "abc"))
+        return f"<Assessment of {model}: OFL {ofl}, ABC {abc}{trust}>"
+
+    @property
+    def trusted(self) -> bool:
+        return all_passed(self.checks)
+
+    @property
+    def figure_names(self) -> tuple[str, ...]:
+        return tuple(self._plots)
+
+    def figure(self, name: str) -> Figure:
+        """One of the report's figures, newly drawn."""
+        if name not in self._plots:
+            raise InputError(f"There is no figure {name!r}. Choose from {', '.join(self._plots)}.")
+        return self._plots[name].figure()
+
+    def summary(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return plain(self._summary)
+
+    @cached_property
+    def _plots(self) -> dict[str, Plot]:
+        parts = sections(self._summary, self.tables)
+        return {item.name: item for part in parts for item in part.items if isinstance(item, Plot)}
+
+
+def assess(
+    model: "AnyModel | str | Path",
+    parameters: Parameters = None,
+    *,
+    jitters: int = 20,
+    peels: int = 10,
+    chains: int = 4,
+    draws: int | None = None,
+    warmup: int = 150,
+    target_accept: float = 0.85,
+    skip: Collection[str] = (),
+    p_star: float = P_STAR,
+    buffer: float | None = None,
+    history: str | Path | None = None,
+    compare: Sequence[str | Path] = (),
+    seed: int = 0,
+    corrected: bool = False,
+    device: str | None = None,
+    out: str | Path | None = None,
+    progress: bool | Progress = True,
+) -> Assessment:
+    """Fit, sample, set the OFL and ABC, and run the diagnostics that are not in `skip`.
+
+    With `out`, write the report, its tables and figures, and `summary.json`.
+    """
+    model = load(model) if isinstance(model, str | Path) else model
+    buffer = model.reference_points.buffer if buffer is None else buffer
+    schedule = (chains, draws, warmup, target_accept)
+    plan = Plan.checked(jitters, peels, *schedule, skip, p_star, buffer, compare, seed)
+    past = read_history(Path(history) if history else None)
+    if history is None and isinstance(model, TierModel):
+        past = model.history
+    if isinstance(model, Tier5Model) and parameters is not None:
+        raise InputError(f"{model.name} is in Tier 5, which has no parameters.")
+
+    settings = {**plan.settings(), "history": hashes(history)}
+    with runtime.on_device(device), reporting(progress) as report:
+        if isinstance(model, Tier5Model):
+            folder, evidence = _claim_for_tier_5(out, model, settings, seed), Evidence()
+        else:
+            setup = Setup.of(model, parameters, corrected)
+            _require_no_other_report(out)
+            folder, model = setup.claim(out, "assess", seed, **settings), setup.model
+            fit = fitting.fit(model, setup.start, corrected=corrected, out=out, progress=report)
+            evidence = gather(fit, plan, out, report)
+        advice, tables = advise(model, evidence, plan, past)
+        summary = plain({**advice, **evidence.summaries, **verdict(tuple(evidence.checks))})
+        tables |= evidence.tables | standard_tables(summary, past)
+        if folder is not None:
+            for name, table in tables.items():
+                folder.write_table(f"tables/{name}.csv", table)
+            write_report(folder, summary, tables, sections(summary, tables), report)
+            folder.write_json("summary.json", summary)
+    result = Assessment(evidence.fit, evidence.posterior, tables, tuple(evidence.checks), summary)
+    warn_unless_trusted("This assessment is not to be trusted.", result.checks)
+    return result
+
+
+def _claim_for_tier_5(
+    out: str | Path | None, model: Tier5Model, settings: Mapping[str, Any], seed: int
+) -> ResultFolder | None:
+    _require_no_other_report(out)
+    if out is None:
+        return None
+    return ResultFolder.claim(out, "assess", inputs_of(model), settings, seed)
+
+
+def _require_no_other_report(out: str | Path | None) -> None:
+    if out is not None and not (Path(out) / MANIFEST).exists():
+        for name in ("report.html", "summary.json", "tables", "figures"):
+            if (Path(out) / name).exists():
+                raise InputError(f"{out} already holds {name}. Choose another folder.")

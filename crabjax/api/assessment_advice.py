@@ -1,0 +1,168 @@
+"""The advice for each kind of model, and the tables that only that kind has."""
+
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from crabjax.api.assessment_studies import Evidence, Plan
+from crabjax.api.fitting import Fit
+from crabjax.inference.laplace_solution import LaplaceSolution
+from crabjax.management import status, tier5
+from crabjax.management.advice import Advice, max_abc_below
+from crabjax.model.ranges import as_ranges, expand
+from crabjax.model.stock import Model
+from crabjax.model.tier_settings import AverageCatch
+from crabjax.model.tiers import Tier4Model, Tier5Model, TierModel
+from crabjax.smoother.result import SmootherFit
+
+if TYPE_CHECKING:
+    from crabjax.api.models import AnyModel
+
+Tables = dict[str, pd.DataFrame]
+Facts = dict[str, Any]
+
+
+def advise(
+    model: "AnyModel", evidence: Evidence, plan: Plan, history: pd.DataFrame
+) -> tuple[Facts, Tables]:
+    facts: Facts = {
+        "model": model.name,
+        "units": {"biomass": model.units.biomass, "numbers": model.units.numbers},
+        "faults": model.faults(),
+        "corrected_ofl": None,
+        "calendar_years": False,
+        "ofl_basis": "control rule",
+    }
+    tables: Tables = {}
+    if isinstance(model, TierModel):
+        source = [f"Source: {model.settings.source}"] if model.settings.source else []
+        facts["notes"] = [*model.settings.notes, *source]
+        facts["calendar_years"] = model.settings.calendar_years
+    else:
+        facts["notes"] = [*model.notes, *[f"Source: {model.source}"] * bool(model.source)]
+
+    if isinstance(model, Tier5Model):
+        advice = _tier_5(model, plan, facts, tables)
+    else:
+        assert evidence.fit is not None
+        facts["corrected_ofl"] = evidence.fit.corrected_ofl
+        if isinstance(model, Tier4Model):
+            advice = _tier_4(model, evidence.fit, plan, facts, tables)
+        else:
+            advice = _size_structured(model, evidence.fit, plan, tables)
+        if evidence.posterior is not None and facts["ofl_basis"] == "control rule":
+            draws = evidence.posterior.draws.derived["ofl"].ravel()
+            tables["ofl_draws"] = pd.DataFrame({"ofl": draws})
+            advice = replace(advice, max_abc=max_abc_below(advice.ofl, draws, plan.p_star))
+
+    tonnes = status.tonnes_in(model.units.biomass) or 1.0
+    last = history.reindex([advice.year - 1]).apply(pd.to_numeric, errors="coerce").iloc[0] / tonnes
+    advice = replace(advice, completed_ofl=last["ofl"])
+    if math.isfinite(last["total_catch"]):
+        advice = replace(advice, completed_catch=last["total_catch"])
+    return {**facts, **advice.summary()}, tables
+
+
+def _tier_5(model: Tier5Model, plan: Plan, facts: Facts, tables: Tables) -> Advice:
+    settings = model.settings
+    ofl = _average_catch(model, settings.average_catch, plan, facts, tables)
+    years = {year for own in model.averaged_years(settings.average_catch).values() for year in own}
+    return Advice(
+        year=settings.assessment_year,
+        tier=5,
+        ofl=ofl,
+        max_abc=status.AVERAGE_CATCH_SHARE * ofl,
+        buffer=plan.buffer,
+        averaging_years=_span(sorted(years)),
+        natural_mortality=settings.natural_mortality or math.nan,
+    )
+
+
+def _average_catch(
+    model: TierModel, average: AverageCatch, plan: Plan, facts: Facts, tables: Tables
+) -> float:
+    components, years = model.averaged_catch(average), model.averaged_years(average)
+    together = average.resample == "years"
+    draws = tier5.bootstrap(components, together=together, seed=plan.seed)
+    tables["ofl_draws"] = pd.DataFrame({"ofl": draws})
+    tables["averaged_catch"] = pd.concat(
+        pd.DataFrame({"source": name, "year": years[name], "mortality": catch})
+        for name, catch in components.items()
+    ).reset_index(drop=True)
+    mean, sd = draws.mean(), draws.std(ddof=1)
+    facts["ofl_basis"] = "average catch"
+    facts["mean_catch"] = {name: catch.mean() for name, catch in components.items()}
+    facts["bootstrap"] = {"mean": mean, "sd": sd, "cv": sd / mean if mean else math.nan}
+    facts["cv_of_mean"] = tier5.cv_of_mean(components) if together else None
+    return tier5.average_catch(components)
+
+
+def _tier_4(model: Tier4Model, fit: Fit, plan: Plan, facts: Facts, tables: Tables) -> Advice:
+    assert isinstance(fit.point, LaplaceSolution)
+    settings, derived = model.settings, fit.point.derived
+    smoother = SmootherFit(model.survey, fit.point.laplace)
+    tables |= {f"smoother_{name}": table for name, table in smoother.tables().items()}
+    errors = smoother.parameters.query("name == 'process_error'")["estimate"].tolist()
+    facts["process_error"] = errors[0] if len(errors) == 1 else errors
+    facts["ci_level"] = settings.smoother.ci_level
+    facts["control_rule_ofl"] = derived["ofl"]
+
+    catch = model.mortality()
+    steps = ("survey_mmb", "mmb_before_fishery", "mmb_after_fishery", "mmb", "recruitment")
+    years = catch.assign(**{name: derived[name] for name in steps}).rename_axis("year")
+    tables["survey_to_mating"] = years.reset_index()
+    left = 1 - years["retained"] / years["mmb_before_fishery"]
+    f = -np.log(left.where(left > 0))
+    tables["directed_fishing"] = years[["mmb"]].assign(f=f).reset_index()
+
+    advice = replace(
+        _from_fit(fit, settings.assessment_year, 4, plan, _span(model.years_in("b_msy_years"))),
+        natural_mortality=settings.natural_mortality,
+        overfished_by=settings.overfished_by,
+        completed_retained=catch["retained"].iloc[-1],
+        completed_catch=catch["retained"].iloc[-1] + catch["discard_total"].iloc[-1],
+    )
+    if average := model.average_at(advice.f_ofl):
+        ofl = _average_catch(model, average, plan, facts, tables)
+        return replace(advice, ofl=ofl, max_abc=status.AVERAGE_CATCH_SHARE * ofl, p_star=math.nan)
+    return advice
+
+
+def _size_structured(model: Model, fit: Fit, plan: Plan, tables: Tables) -> Advice:
+    from crabjax.population.description import describe
+
+    settings = model.reference_points
+    tables |= describe(model, fit.parameters)
+    tables["directed_fishing"].insert(1, "mmb", fit.point.derived["mmb"])
+    years = expand(settings.recruitment_years, model.first_year, model.last_year)
+    inside = sorted(year for year in years if model.first_year <= year <= model.last_year)
+    advice = _from_fit(fit, model.last_year + 1, settings.tier, plan, _span(inside))
+    if settings.tier == 4:
+        return replace(advice, natural_mortality=advice.f_msy / settings.gamma)
+    rates = tables["natural_mortality"].query("year == @model.last_year")
+    males = rates[~rates["crab"].str.contains("female|immature")]["rate"]
+    return replace(advice, natural_mortality=males.iloc[0]) if males.nunique() == 1 else advice
+
+
+def _from_fit(fit: Fit, year: int, tier: int, plan: Plan, averaging_years: str) -> Advice:
+    names = ("ofl", "b_msy", "current_mmb", "projected_mmb", "f_msy", "f_ofl")
+    values: dict[str, Any] = {name: float(fit.point.derived[name]) for name in names}
+    settings: Any = fit.model.reference_points
+    return Advice(
+        year=year,
+        tier=tier,
+        max_abc=math.nan,
+        buffer=plan.buffer,
+        averaging_years=averaging_years,
+        p_star=plan.p_star,
+        alpha=settings.alpha,
+        beta=settings.beta,
+        **values,
+    )
+
+
+def _span(years: Any) -> str:
+    return as_ranges(years).replace(":", "-")

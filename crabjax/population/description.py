@@ -1,0 +1,212 @@
+"""A size-structured stock at given parameters, as tidy tables of its biology and its fleets."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from crabjax.inference.problem import Data
+from crabjax.model.ranges import as_ranges
+from crabjax.model.stock import Model
+from crabjax.population.engine import Engine, build_engine
+from crabjax.population.gear import Gear
+from crabjax.population.problem import build_scope
+from crabjax.population.stock import State
+from crabjax.population.year import Year, pass_year
+
+COHORT_YEARS = 12
+
+
+def describe(model: Model, stored: Mapping[str, float]) -> dict[str, pd.DataFrame]:
+    """Curves that are the same in several years, or for several kinds of crab, appear once."""
+    scope = build_scope(model, stored)
+    engine, data, rows = build_engine(scope, every_series=True)
+    compute = jax.jit(lambda x, data: _arrays(engine, x, data))
+    found = jax.device_get(compute(scope.parameters.start, data))
+    years, sizes = scope.years[:-1], scope.sizes
+    numbers = found["numbers"].sum((2, 3))
+    tables = {
+        "selectivity": _joined(_gear_curves(model, found["gear"], found["rates"])),
+        "molting": _joined(_molting(model, found)),
+        "growth": _joined(_growth(model, found["growth"], engine.stock.growth.period[:-1])),
+        "natural_mortality": _joined(_natural_mortality(model, found["natural"][:-1])),
+        "fishing": _joined(_fishing(model, found["rates"])),
+        "directed_fishing": pd.DataFrame({"year": years, "f": _directed_f(model, found)}),
+        "numbers": _tidy(numbers, "numbers", year=scope.years, sex=model.sexes, size=sizes),
+        "cohort": _tidy(
+            found["cohort"].sum(3),
+            "share",
+            years_after=range(COHORT_YEARS),
+            sex=model.sexes,
+            maturity=_classes(model)[1],
+            size=sizes,
+        ),
+    }
+    for kind, observed, extra in (
+        ("increments", "increment", []),
+        ("maturity", "mature_share", ["sample_size"]),
+    ):
+        if kind in rows:
+            table = rows[kind][["series", "year", "size", *extra, observed]]
+            table = table.rename(columns={observed: "observed"}).assign(predicted=found[kind])
+            tables[f"fit_{kind}"] = table.reset_index(drop=True)
+    return {name: table for name, table in tables.items() if len(table)}
+
+
+def _arrays(engine: Engine, x: jax.Array, data: Data) -> dict[str, Any]:
+    state, parts = engine.state(x, data), engine.likelihoods
+    found = {
+        "gear": {name: _gear(state, gear) for name, gear in engine.gear.items()},
+        "rates": {name: state.values(rates).sum(0) for name, rates in engine.rates.items()},
+        "growth": state.growth,
+        "molting": state.years.molt.p_molt,
+        "maturing": state.years.molt.p_mature,
+        "mature": state.ogive[:, :, 0, 0],
+        "natural": state.values(engine.stock.mortality.natural),
+        "numbers": state.numbers[0],
+        "cohort": _cohort(engine, state),
+    }
+    if "increments" in parts:
+        found["increments"] = parts["increments"].predict(state, data["increments"])[0]
+    if "maturity" in parts:
+        found["maturity"] = parts["maturity"].predict(state, engine.views(state, data["last_year"]))
+    return found
+
+
+def _gear(state: State, gear: Gear) -> dict[str, jax.Array]:
+    curves, values = state.curves, state.values
+    seen = curves(gear.selectivity) * curves(gear.availability)
+    return {
+        "selectivity": seen,
+        "catchability": seen * values(gear.catchability)[..., None],
+        "retention": curves(gear.retention) * values(gear.max_landed)[..., None],
+    }
+
+
+def _cohort(engine: Engine, state: State) -> jax.Array:
+    """One recruit of each sex, followed without fishing under the last year's biology."""
+
+    def last(by_year: jax.Array) -> jax.Array:
+        return by_year[max(len(by_year) - 2, 0)]
+
+    mortality, sizes = engine.stock.mortality, last(state.recruit_sizes)
+    natural, shares = last(state.values(mortality.natural)), last(state.values(mortality.shares.T))
+    survival = tuple(jnp.exp(-share * natural) for share in shares)
+    year = Year(survival, jax.tree.map(last, state.years.molt), 0 * sizes)
+
+    def step(numbers: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+        return pass_year(engine.stock.calendar, state.growth, numbers, year)[0], numbers
+
+    recruits = jnp.zeros(state.numbers[0].shape[1:]).at[:, 0, 0].set(sizes)
+    return jax.lax.scan(step, recruits, length=COHORT_YEARS)[1]
+
+
+def _gear_curves(
+    model: Model, gear: Mapping[str, Any], rates: Mapping[str, np.ndarray]
+) -> Iterator[pd.DataFrame]:
+    """In the years that a fishery was open, or that a survey has data."""
+    years = np.arange(model.first_year, model.last_year + 2)
+    for fleet in model.fleets:
+        used = rates[fleet.name].any((1, 2, 3))
+        for kind in () if fleet.fishing else ("indices", "size_compositions"):
+            own = [series.name for series in getattr(model, kind) if series.fleet == fleet.name]
+            table = model.tables[kind]
+            used = used | np.isin(years, table["year"][table["series"].isin(own)])
+        for curve in ("selectivity", "retention") if fleet.fishing else ("catchability",):
+            for crab, by_year in _by_kind_of_crab(model, gear[fleet.name][curve][used]):
+                for table in _by_period(model, years[used], by_year, crab):
+                    yield table.assign(fleet=fleet.name, curve=curve)
+
+
+def _molting(model: Model, found: Mapping[str, np.ndarray]) -> Iterator[pd.DataFrame]:
+    years = np.arange(model.first_year, model.last_year + 1)
+    for curve in ("molting", "maturing", "mature"):
+        values = np.broadcast_to(found[curve], (len(years) + 1, *found[curve].shape[1:]))[:-1]
+        for x, sex in enumerate(model.sexes):
+            if np.ptp(values[:, x]) > 0:
+                for table in _by_period(model, years, values[:, x], sex):
+                    yield table.assign(curve=curve)
+
+
+def _growth(model: Model, growth: np.ndarray, period: np.ndarray) -> Iterator[pd.DataFrame]:
+    years, sizes = np.arange(model.first_year, model.last_year + 1), model.midpoints
+    for x, sex in enumerate(model.sexes):
+        n = model.last_bin.get(sex, model.n_bins)
+        for matrix, members in _distinct(growth[period, x, :n, :n]):
+            table = _tidy(matrix, "probability", size=sizes[:n], new_size=sizes[:n])
+            yield table.assign(sex=sex, years=as_ranges(years[members].tolist()))
+
+
+def _natural_mortality(model: Model, natural: np.ndarray) -> Iterator[pd.DataFrame]:
+    years = np.arange(model.first_year, model.last_year + 1)
+    for crab, by_year in _by_kind_of_crab(model, natural):
+        for rate, bins in _distinct(by_year.T):
+            sizes = "" if len(bins) == model.n_bins else f", bins {as_ranges(np.add(bins, 1))}"
+            yield pd.DataFrame({"crab": crab + sizes, "year": years, "rate": rate})
+
+
+def _fishing(model: Model, rates: Mapping[str, np.ndarray]) -> Iterator[pd.DataFrame]:
+    years = np.arange(model.first_year, model.last_year + 1)
+    for fleet in model.fleets:
+        if fleet.fishing:
+            for crab, rate in _by_kind_of_crab(model, rates[fleet.name][:-1]):
+                yield pd.DataFrame({"fleet": fleet.name, "crab": crab, "year": years, "rate": rate})
+
+
+def _directed_f(model: Model, found: Mapping[str, Any]) -> np.ndarray:
+    """On the scale of F_MSY: for males, fully selected or at the size where it is largest."""
+    by_size = model.reference_points.f_is == "largest"
+    total = np.zeros((model.last_year - model.first_year + 2, 1, 1, 1))
+    for name in (fleet.name for fleet in model.fleets if fleet.directed):
+        selected = found["gear"][name]["selectivity"][:, 0] if by_size else 1.0
+        total = total + found["rates"][name][:, 0, ..., None] * selected
+    return total.max((1, 2, 3))[:-1]
+
+
+def _classes(model: Model) -> tuple[tuple[str, ...], ...]:
+    maturity = ("immature", "mature") if model.tracks_maturity else ("all",)
+    return model.sexes, maturity, ("new shell", "old shell") if model.tracks_shell else ("all",)
+
+
+def _by_kind_of_crab(model: Model, values: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    """Split [year, sex, maturity, shell, ...] by sex, and by whatever else makes a difference."""
+    _, maturities, shells = _classes(model)
+    for x, sex in enumerate(model.sexes):
+        own = values[:, x]
+        by_maturity, by_shell = (own != own[:, :1]).any(), (own != own[:, :, :1]).any()
+        for m, maturity in enumerate(maturities if by_maturity else [""]):
+            for s, shell in enumerate(shells if by_shell else [""]):
+                if own[:, m, s].any():
+                    yield " ".join(filter(None, (maturity, shell, sex))), own[:, m, s]
+
+
+def _by_period(
+    model: Model, years: np.ndarray, by_year: np.ndarray, crab: str
+) -> Iterator[pd.DataFrame]:
+    n = model.last_bin.get("female" if crab.endswith("female") else "male", model.n_bins)
+    for curve, members in _distinct(by_year[:, :n]):
+        if curve.any():
+            when = as_ranges(years[members].tolist())
+            columns = {"crab": crab, "years": when, "size": model.midpoints[:n], "value": curve}
+            yield pd.DataFrame(columns)
+
+
+def _distinct(items: np.ndarray) -> list[tuple[np.ndarray, list[int]]]:
+    """Each distinct item along the first axis, and where it occurs."""
+    places: dict[bytes, list[int]] = {}
+    for place, item in enumerate(items):
+        places.setdefault(item.tobytes(), []).append(place)
+    return [(items[members[0]], members) for members in places.values()]
+
+
+def _tidy(values: np.ndarray, name: str, **axes: Any) -> pd.DataFrame:
+    index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
+    return pd.DataFrame({name: values.ravel()}, index=index).reset_index()
+
+
+def _joined(tables: Iterator[pd.DataFrame]) -> pd.DataFrame:
+    found = list(tables)
+    return pd.concat(found, ignore_index=True) if found else pd.DataFrame()

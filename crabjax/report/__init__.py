@@ -1,0 +1,1 @@
+"""Standard tables, figures and the HTML report, from an assessment's summary and tables."""

@@ -1,0 +1,30 @@
+"""What the report holds, in order. A section appears if the assessment has its tables."""
+
+from collections import Counter
+from dataclasses import replace
+
+from crabjax.report import stock, survey
+from crabjax.report.items import Plot, Section, Summary, Tables
+
+_SECTIONS = {
+    "Standard tables": stock.standard_items,
+    "Catch limit": stock.catch_limit_items,
+    "The stock": stock.history_items,
+    "Survey": survey.survey_items,
+}
+
+
+def sections(summary: Summary, tables: Tables) -> list[Section]:
+    found, names = [], Counter[str]()
+    for title, items_of in _SECTIONS.items():
+        items = []
+        for item in items_of(summary, tables):
+            # Two series can differ only in what a file's name cannot hold.
+            if isinstance(item, Plot):
+                names[item.name] += 1
+                if names[item.name] > 1:
+                    item = replace(item, name=f"{item.name}-{names[item.name]}")
+            items.append(item)
+        if items:
+            found.append(Section(title, tuple(items)))
+    return found

@@ -1,0 +1,120 @@
+"""The advice in words, for the report's first screen and for the command's summary."""
+
+from typing import Any
+
+from crabjax.report.items import Summary, amount
+from crabjax.report.standard_tables import year_label
+
+
+def verdict(summary: Summary) -> str:
+    if not summary["trusted"]:
+        return "Do not use this result: it failed the checks below."
+    if count := len(cautions(summary)):
+        return f"This result passed its checks, with {count} caution{'s' * (count > 1)} to read."
+    return "This result passed its checks."
+
+
+def failures(summary: Summary) -> list[str]:
+    return [_sentence(check) for check in summary["checks"] if not check["passed"]]
+
+
+def cautions(summary: Summary) -> list[str]:
+    return [_sentence(check) for check in summary["checks"] if check["passed"] and check["warning"]]
+
+
+def key_figures(summary: Summary) -> dict[str, str]:
+    unit = summary["units"]["biomass"]
+    labels = {
+        "ofl": f"OFL ({unit})",
+        "max_abc": f"Maximum ABC ({unit})",
+        "abc": f"ABC ({unit})",
+        "projected_mmb": f"Projected MMB ({unit})",
+        "b_msy": f"B_MSY ({unit})",
+        "f_ofl": "F_OFL (per year)",
+    }
+    shown = list(labels)[: 3 if summary["tier"] == 5 else None]
+    figures = {labels[name]: amount(summary[name]) or "unknown" for name in shown}
+    return {"Tier": f"{summary['tier']}{summary['level'] or ''}", **figures}
+
+
+def sentences(summary: Summary) -> list[str]:
+    found = [_status(summary), _overfishing(summary), _ofl(summary), _abc(summary)]
+    if summary["faults"]:
+        found.append(
+            f"The model keeps faults of its source: {'; '.join(summary['faults'].values())}. "
+            "Without them, at the same parameters, the OFL is "
+            f"{_in_units(summary, 'corrected_ofl')}."
+        )
+    return found
+
+
+def _status(summary: Summary) -> str:
+    if summary["tier"] == 5:
+        return "Tier 5 has no biomass estimate, so whether the stock is overfished is unknown."
+    if summary["overfished"] is None:
+        return "Whether the stock is overfished is unknown."
+    projected = summary["overfished_by"] == "projection"
+    mmb = _in_units(summary, "projected_mmb" if projected else "current_mmb")
+    return (
+        f"The stock is {'' if summary['overfished'] else 'not '}overfished: mature male biomass "
+        f"(MMB) at mating in {_year(summary, 0 if projected else -1)} is "
+        f"{'projected' if projected else 'estimated'} at {mmb}, against a minimum stock size "
+        f"threshold (MSST) of {_in_units(summary, 'msst')}."
+    )
+
+
+def _overfishing(summary: Summary) -> str:
+    year = _year(summary, -1)
+    if summary["overfishing"] is None:
+        return (
+            f"Overfishing in {year} is not determined: that needs the year's OFL and total catch "
+            "in the history."
+        )
+    return (
+        f"Overfishing {'occurred' if summary['overfishing'] else 'did not occur'} in {year}: the "
+        f"total catch was {_in_units(summary, 'completed_catch')}, against an OFL of "
+        f"{_in_units(summary, 'completed_ofl')}."
+    )
+
+
+def _ofl(summary: Summary) -> str:
+    start = f"The overfishing level (OFL) for {_year(summary, 0)} is {_in_units(summary, 'ofl')}"
+    if summary["tier"] == 5:
+        return f"{start}, the average catch of {summary['averaging_years']}."
+    if summary["status_ratio"] is None:
+        return f"{start}."
+    share = f"{100 * summary['status_ratio']:.0f}% of B_MSY"
+    if summary["ofl_basis"] == "average catch":
+        return (
+            f"{start}, an average of past bycatch, since the directed fishery is closed at "
+            f"{share}. Projecting recent discards would give "
+            f"{_in_units(summary, 'control_rule_ofl')}."
+        )
+    return f"{start}. Catching it would leave the stock at {share}."
+
+
+def _abc(summary: Summary) -> str:
+    if summary["max_abc"] is None:
+        return "There is no acceptable biological catch (ABC), since the OFL has no distribution."
+    basis = "90% of the OFL" if summary["p_star"] is None else f"P* = {summary['p_star']:g}"
+    start = f"The acceptable biological catch (ABC) is {_in_units(summary, 'abc')}"
+    if summary["buffer"] is None:
+        return f"{start}, the maximum ({basis}), since no buffer was given."
+    return (
+        f"{start}, with a buffer of {100 * summary['buffer']:g}%. "
+        f"The maximum ({basis}) is {_in_units(summary, 'max_abc')}."
+    )
+
+
+def _in_units(summary: Summary, name: str) -> str:
+    value = amount(summary[name])
+    unit = summary["units"]["biomass"].replace("1000 ", "thousand ")
+    return f"{value} {unit}" if value else "unknown"
+
+
+def _year(summary: Summary, shift: int) -> str:
+    return year_label(summary["year"] + shift, summary["calendar_years"])
+
+
+def _sentence(check: dict[str, Any]) -> str:
+    return f"{check['finding']} {check['advice']}".strip()

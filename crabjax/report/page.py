@@ -1,0 +1,98 @@
+"""Write `report.html`, which holds its own figures and styles, and each figure's file."""
+
+import base64
+import io
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jinja2
+import matplotlib.style
+import pandas as pd
+
+from crabjax.report import headline
+from crabjax.report.items import Plot, Section, Summary, Table, Tables, amount, slug
+from crabjax.report.standard_tables import year_label
+from crabjax.report.style import SETTINGS
+from crabjax.store.folder import ResultFolder
+from crabjax.version import __version__
+
+MOST_ROWS_SHOWN = 1000
+_DOTS_PER_INCH = 130
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("crabjax", "report"),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+
+
+def write_report(
+    folder: ResultFolder,
+    summary: Summary,
+    tables: Tables,
+    sections: Sequence[Section],
+    progress: Callable[[str, int, int], None],
+) -> None:
+    plots = [item for section in sections for item in section.items if isinstance(item, Plot)]
+    images = {}
+    for done, plot in enumerate(plots, 1):
+        image = _png(plot)
+        with folder.writing(f"figures/{plot.name}.png") as scratch:
+            scratch.write_bytes(image)
+        images[plot.name] = base64.b64encode(image).decode()
+        progress("Drawing figures", done, len(plots))
+
+    def shown(item: Plot | Table | str) -> dict[str, Any]:
+        if isinstance(item, str):
+            return {"kind": "text", "text": item}
+        if isinstance(item, Plot):
+            return {"kind": "plot", **vars(item), "image": images[item.name]}
+        return {"kind": "table", **vars(item), **_cells(tables[item.name], item.columns)}
+
+    page = _TEMPLATES.get_template("report.html.j2").render(
+        summary=summary,
+        year=year_label(summary["year"], summary["calendar_years"]),
+        headline=headline,
+        sections=[(s.title, slug(s.title), [shown(item) for item in s.items]) for s in sections],
+        table_names=sorted(tables),
+        version=__version__,
+    )
+    with folder.writing("report.html") as scratch:
+        scratch.write_text(page, encoding="utf-8")
+
+
+def _png(plot: Plot) -> bytes:
+    image = io.BytesIO()
+    with matplotlib.style.context(["default", SETTINGS]):
+        plot.figure().savefig(image, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
+    return image.getvalue()
+
+
+def _cells(table: pd.DataFrame, columns: Sequence[str]) -> dict[str, Any]:
+    columns = [name for name in columns if name in table] or list(table.columns)
+    rows = table[columns].head(MOST_ROWS_SHOWN).astype(object).itertuples(index=False)
+    return {
+        "headings": [(_heading(name), _is_text(table[name])) for name in columns],
+        "rows": [[_cell(*pair) for pair in zip(columns, row, strict=True)] for row in rows],
+        "rows_left_out": max(len(table) - MOST_ROWS_SHOWN, 0),
+    }
+
+
+def _is_text(column: pd.Series) -> bool:
+    return all(isinstance(cell, str) for cell in column.dropna())
+
+
+def _heading(name: str) -> str:
+    return name.replace("_", " ") if name.islower() else name
+
+
+def _cell(column: str, value: Any) -> str:
+    if isinstance(value, str) or pd.isna(value):
+        return value if isinstance(value, str) else ""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, numbers.Integral) or column.endswith("year"):
+        return str(int(value))
+    return f"{value:.4f}" if "objective" in column else amount(value)
