@@ -18,7 +18,7 @@ from crabjax.inference.batch import Kernel
 from crabjax.inference.bounds import Box
 from crabjax.inference.points import terms_and_gradient
 from crabjax.inference.problem import Data, Problem
-from crabjax.inference.programs import compiled
+from crabjax.inference.programs import compiled, compiled_function
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=30)
 _MAX_TRIALS = 20
@@ -70,7 +70,6 @@ def _begin(course: Course) -> _State:
     return _State(*start)  # type: ignore[arg-type]
 
 
-@jax.jit
 def _advance(course: Course, state: _State, terms: Array, full_gradient: Array) -> _State:
     """Take in the objective and gradient at `state.trial`, and choose the next trial."""
     value = terms.sum()
@@ -153,8 +152,10 @@ def _stepwise(problem: Problem, course: Course, data: Data) -> tuple[Array, Arra
     gradient = compiled(problem, terms_and_gradient, (course.x, data))
     course = jax.device_put(course)
     state = _begin(course)
-    while not state.done:
-        state = _advance(course, state, *gradient(state.trial, data))
+    found = gradient(state.trial, data)
+    advance = compiled_function(_advance, (course, state, *found))
+    while not (state := advance(course, state, *found)).done:
+        found = gradient(state.trial, data)
     return state.best, state.used
 
 

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from crabjax import runtime
+from crabjax.inference.compiler import compile_for
 from crabjax.inference.problem import Problem
 from crabjax.store.files import digest, replacing, source_digest
 
@@ -32,12 +33,21 @@ def signature(args: Any) -> tuple[Any, ...]:
 
 def compiled(problem: Problem, build: Builder, args: tuple[Any, ...]) -> Callable[..., Any]:
     """`build(problem)`, compiled for arguments like `args` and shared by Problems of its key."""
+    return _once((problem.key, build), args, lambda on: _compile(problem, build, args, on))
+
+
+def compiled_function(function: Callable[..., Any], args: tuple[Any, ...]) -> Callable[..., Any]:
+    """The same for a function that belongs to no Problem."""
+    return _once(function, args, lambda on: compile_for(on, function, args))
+
+
+def _once(name: Any, args: Any, make: Callable[[str], Callable[..., Any]]) -> Callable[..., Any]:
     device = runtime.devices()[0]
-    key = (problem.key, build, device, signature(args))
+    key = (name, device, signature(args))
     if key not in _compiled:
         with _lock:  # workers wait for one compilation rather than each starting its own
             if key not in _compiled:
-                _compiled[key] = _compile(problem, build, args, device.platform)
+                _compiled[key] = make(device.platform)
     return _compiled[key]
 
 
@@ -54,7 +64,7 @@ def _compile(
 ) -> Callable[..., Any]:
     code = _code_digest(problem)
     if code is None:
-        return jax.jit(build(problem)).lower(*args).compile()
+        return compile_for(platform, build(problem), args)
 
     leaves, tree = jax.tree.flatten(args)
     name = (problem.key, build.__module__, build.__qualname__, str(signature(args)))
@@ -72,7 +82,7 @@ def _compile(
         jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2))
     # The first process also runs the stored form, so that the second finds it compiled.
     call = jax.export.deserialize(bytearray(trace)).call
-    return jax.jit(lambda *args: call(*jax.tree.leaves(args))).lower(*args).compile()
+    return compile_for(platform, lambda *args: call(*jax.tree.leaves(args)), args)
 
 
 def _read_trace(file: Path) -> bytes | None:

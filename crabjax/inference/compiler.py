@@ -1,0 +1,59 @@
+"""How programs are compiled for a CPU, where a model is hundreds of very small array operations.
+
+XLA's defaults suit a few large ones: it compiles each separately and hands them out to a pool
+of threads. Compiled as one function, a gradient takes half the time and stays on the thread
+that calls it, so that each worker has a core to itself.
+"""
+
+import contextlib
+import re
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+Program = Callable[..., Any]
+
+_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_backend_optimization_level": 1,
+}
+# These settings are not a stable interface, so other releases of JAX keep their defaults.
+_TESTED_WITH = ("0.10.",)
+_NEEDS_THE_RUNTIME = re.compile(r"stablehlo\.(custom_call|sort|fft|cholesky|triangular_solve)")
+
+
+def compile_for(platform: str, function: Program, args: tuple[Any, ...]) -> Program:
+    function = jax.jit(function)  # so that it is traced once, whichever form is compiled
+    if platform == "cpu" and jax.__version__.startswith(_TESTED_WITH):
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            lowered = jax.jit(_as_one_function(function)).lower(*args)
+            if _NEEDS_THE_RUNTIME.search(lowered.as_text()):
+                return function.lower(*args).compile(_OPTIONS)
+            whole = lowered.compile(_OPTIONS)
+            return lambda *args: whole(*args)[0]
+    return function.lower(*args).compile()
+
+
+def _as_one_function(function: Program) -> Program:
+    """XLA aborts if such a function has an unused argument, so a second result reads them all."""
+    from jax.experimental.scheduling_groups import xla_metadata_call
+
+    def outer(*args: Any) -> Any:
+        leaves, tree = jax.tree.flatten(args)
+
+        def inner(filled: list[Any]) -> Any:
+            given = iter(filled)
+            restored = [next(given) if a.size else jnp.zeros(a.shape, a.dtype) for a in leaves]
+            read = sum(leaf.ravel()[0].astype(float) for leaf in filled)
+            return function(*jax.tree.unflatten(tree, restored)), read
+
+        whole = xla_metadata_call(inner, xla_cpu_small_call="true", inlineable="false")
+        return whole([leaf for leaf in leaves if leaf.size])
+
+    return outer
