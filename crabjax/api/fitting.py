@@ -12,9 +12,10 @@ import pandas as pd
 from crabjax import runtime
 from crabjax.api.models import Parameters, Setup
 from crabjax.api.progress import reporting
+from crabjax.api.scales import SCALE_COLUMNS, to_natural
 from crabjax.inference import solution as inference
 from crabjax.inference.batch import Progress
-from crabjax.inference.checks import Check, all_passed
+from crabjax.inference.checks import Check, all_passed, at_bounds
 from crabjax.inference.solution import Point, Solution
 from crabjax.store.files import plain
 from crabjax.store.folder import ResultFolder
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
     from crabjax.api.models import AnyModel
     from crabjax.model import Model
     from crabjax.model.tiers import Tier4Model
+
+STRONG_CORRELATION = 0.9
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,15 +72,7 @@ class Evaluation:
         """A row for each parameter: `estimate` and `se` are natural values, as the bounds are."""
         table = self.model.elements().set_index("name")
         stored, stored_se = self.point.x, self._parameter_se()
-        log, logit = (table["scale"].to_numpy() == scale for scale in ("log", "logit"))
-        lower, span = (
-            table["lower"].to_numpy()[logit],
-            (table["upper"] - table["lower"]).to_numpy()[logit],
-        )
-        natural, slope = stored.copy(), np.ones(len(stored))
-        natural[log] = slope[log] = np.exp(stored[log])
-        share = (1 + np.tanh(stored[logit] / 2)) / 2
-        natural[logit], slope[logit] = lower + span * share, span * share * (1 - share)
+        natural, slope = to_natural(stored, *(table[c].to_numpy() for c in SCALE_COLUMNS))
         table = table.assign(
             estimate=natural,
             se=slope * stored_se,
@@ -163,6 +158,10 @@ class Fit(Evaluation):
 
     point: Solution
 
+    @classmethod
+    def of(cls, setup: Setup, solution: Solution) -> "Fit":
+        return cls(setup, solution, _corrected_ofl(setup, solution, 0))
+
     @property
     def converged(self) -> bool:
         return self.point.converged
@@ -177,6 +176,33 @@ class Fit(Evaluation):
         names = [self.point.problem.parameters.names[i] for i in self.point.index]
         return pd.DataFrame(self.point.covariance, index=names, columns=names)
 
+    @property
+    def bounds(self) -> pd.DataFrame:
+        """The estimates that lie within 1% of their stored range from a bound."""
+        table, estimates = self.point.problem.parameters, self.estimates
+        near = at_bounds(self.point.x, table.lower, table.upper)
+        sides = np.where(near["lower"], "lower", "upper")
+        on = (self.point.x == table.lower) | (self.point.x == table.upper)
+        columns = estimates[["estimate", "lower", "upper", "scale", "original"]]
+        chosen = table.free & (table.upper > table.lower) & (near["lower"] | near["upper"])
+        return columns.assign(side=sides, on_bound=on)[chosen].reset_index()
+
+    @property
+    def correlations(self) -> pd.DataFrame:
+        """The pairs of parameters with a correlation of 0.9 or more, the strongest first."""
+        point = self.point
+        se = point.parameter_se[point.index]
+        matrix = np.triu(np.nan_to_num(point.covariance / np.outer(se, se)), 1)
+        first, second = np.nonzero(np.abs(matrix) >= STRONG_CORRELATION)
+        names = np.array(point.problem.parameters.names)[point.index]
+        pairs = {"first": names[first], "second": names[second]}
+        table = pd.DataFrame({**pairs, "correlation": matrix[first, second]})
+        return table.sort_values("correlation", key=abs, ascending=False, ignore_index=True)
+
+    def claim(self, out: str | Path | None, command: str, **settings: Any) -> ResultFolder | None:
+        """Record a study of this fit. The same study of another optimum is a different run."""
+        return self.setup.claim(out, command, fit=round(self.objective, 3), **settings)
+
     def _parameter_se(self) -> np.ndarray:
         return self.point.parameter_se
 
@@ -189,6 +215,8 @@ class Fit(Evaluation):
             "max_gradient": self.max_gradient,
             "gradient_evaluations": self.point.evaluations,
             "standard_errors": _with_parts_together(self.point.derived_se),
+            "bounds": self.bounds.to_dict("records"),
+            "correlations": self.correlations.head(100).to_dict("records"),
         }
         return {**super().summary(), **plain(fitted)}
 
@@ -198,6 +226,8 @@ class Fit(Evaluation):
 
             with folder.writing(f"{command}/estimates.par") as scratch:
                 write_parameters(self.model, self.parameters, scratch)
+        folder.write_table(f"{command}/bounds.csv", self.bounds)
+        folder.write_table(f"{command}/correlations.csv", self.correlations)
         super()._write(folder, command)
 
 
@@ -244,7 +274,7 @@ def fit(
         found = inference.solve(
             problem, phased=parameters is None, checkpoints=checkpoints, progress=report
         )
-        result = Fit(setup, found, _corrected_ofl(setup, found, 0))
+        result = Fit.of(setup, found)
     if folder is not None:
         result._write(folder, "fit")
     warn_unless_trusted("The fit did not converge.", result.checks)
@@ -255,10 +285,10 @@ def verdict(checks: tuple[Check, ...]) -> dict[str, Any]:
     return {"trusted": all_passed(checks), "checks": [asdict(check) for check in checks]}
 
 
-def warn_unless_trusted(headline: str, checks: tuple[Check, ...]) -> None:
+def warn_unless_trusted(headline: str, checks: tuple[Check, ...], stacklevel: int = 3) -> None:
     """So that a script which never reads the checks still hears of a failure."""
     if failures := [check.finding for check in checks if not check.passed]:
-        warnings.warn(" ".join([headline, *failures]), RuntimeWarning, stacklevel=3)
+        warnings.warn(" ".join([headline, *failures]), RuntimeWarning, stacklevel=stacklevel)
 
 
 def unit_of(quantity: str, model: "AnyModel") -> str:

@@ -1,18 +1,18 @@
 """Refit a model without its last years."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from crabjax import runtime
-from crabjax.api.fitting import Fit, verdict, warn_unless_trusted
-from crabjax.api.progress import reporting
+from crabjax.api.fitting import Fit
+from crabjax.api.study import Study, outcome, running, series_of
 from crabjax.inference.batch import Progress
-from crabjax.inference.checks import Check, all_passed
-from crabjax.inference.solution import Solution, solve_all
-from crabjax.store.files import plain
+from crabjax.inference.checks import Check
+from crabjax.inference.problem import Problem
+from crabjax.inference.solution import Solution
 from crabjax.studies.retrospective import mohns_rho, peels_to_refit, relative_difference
 
 SERIES = ("mmb", "recruitment")
@@ -23,28 +23,31 @@ CONVENTION = (
 
 
 @dataclass(frozen=True, eq=False)
-class Retrospective:
-    fit: Fit = field(repr=False)
+class Retrospective(Study):
+    TABLES = ("peels", "timeseries")
+
     solutions: tuple[Solution, ...] = field(repr=False)  # of 1, 2, ... years
 
     @property
     def mohns_rho(self) -> dict[str, float]:
         """The mean of (peel - full fit) / full fit, over the peels that converged."""
         converged = [solution for solution in self.solutions if solution.converged]
-        return {name: mohns_rho(self.fit.point, converged, name) for name in SERIES}
+        return {name: mohns_rho(self.fit.point, converged, name) for name in self._series}
+
+    @property
+    def _series(self) -> list[str]:
+        return [name for name in SERIES if name in self.fit.point.derived]
 
     @property
     def peels(self) -> pd.DataFrame:
+        full = self.fit.point
         return pd.DataFrame(
             {
                 "peel": years,
                 "last_year": one.problem.years[-1],
-                "objective": one.objective,
-                "converged": one.converged,
-                "max_gradient": one.max_gradient,
                 "n_parameters": one.n_parameters,
-                **{name: float(one.derived[name]) for name in ("ofl", "b_msy", "projected_mmb")},
-                **{f"{s}_difference": relative_difference(self.fit.point, one, s) for s in SERIES},
+                **outcome(one),
+                **{f"{s}_difference": relative_difference(full, one, s) for s in self._series},
             }
             for years, one in enumerate(self.solutions, 1)
         )
@@ -52,42 +55,19 @@ class Retrospective:
     @property
     def timeseries(self) -> pd.DataFrame:
         """Each peel's series. Peel 0 is the full fit."""
-        tables = [
-            replace(self.fit, point=one).timeseries.drop(columns="se").assign(peel=years)
-            for years, one in enumerate((self.fit.point, *self.solutions))
-        ]
-        return pd.concat(tables, ignore_index=True)
+        fits = enumerate((self.fit.point, *self.solutions))
+        tables = [series_of(self.fit, one, peel=years) for years, one in fits]
+        return pd.concat(tables, ignore_index=True).drop(columns="se")
 
-    @property
-    def checks(self) -> tuple[Check, ...]:
-        """Whatever the full fit or a peel failed or warned of."""
-        found = [check for check in self.fit.checks if check.warning or not check.passed]
-        said = {check.finding for check in found}
+    def _checks(self) -> Iterator[Check]:
+        said = {check.finding for check in self.fit.checks}
         for years, one in enumerate(self.solutions, 1):
-            found += [
-                replace(check, finding=f"Peel {years}: {check.finding}")
-                for check in one.checks
-                if not check.passed or (check.warning and check.finding not in said)
-            ]
-        return tuple(found)
+            for check in one.checks:
+                if not check.passed or (check.warning and check.finding not in said):
+                    yield replace(check, finding=f"Peel {years}: {check.finding}")
 
-    @property
-    def trusted(self) -> bool:
-        return all_passed(self.checks)
-
-    def summary(self) -> dict[str, Any]:
-        """What `--json` prints."""
-        return plain(
-            {
-                **self.fit.heading(),
-                "objective": self.fit.objective,
-                "ofl": self.fit.point.derived["ofl"],
-                "peels": self.peels.to_dict("records"),
-                "mohns_rho": self.mohns_rho,
-                "sign_convention": CONVENTION,
-                **verdict(self.checks),
-            }
-        )
+    def _findings(self) -> dict[str, Any]:
+        return {"peels": self.peels, "mohns_rho": self.mohns_rho, "sign_convention": CONVENTION}
 
 
 def retro(
@@ -95,25 +75,18 @@ def retro(
     peels: int = 10,
     *,
     device: str | None = None,
+    scheduler: str | None = None,
     out: str | Path | None = None,
     progress: bool | Progress = True,
 ) -> Retrospective:
     """Refit without the last 1, 2, ... `peels` years, each from where the full fit started."""
-    with runtime.on_device(device), reporting(progress) as report:
-        initial = replace(fit.setup, start=None).problem().parameters.start
-        problems = peels_to_refit(fit.point.problem, peels, initial)
-        folder = fit.setup.claim(out, "retro", peels=peels)
-        solutions = solve_all(
-            problems,
-            phased=fit.setup.start is None,
-            checkpoints=folder.checkpoints if folder else None,
-            progress=report,
-            label="Fitting peels",
-        )
-    result = Retrospective(fit, tuple(solutions))
-    if folder is not None:
-        folder.write_table("retro/peels.csv", result.peels)
-        folder.write_table("retro/timeseries.csv", result.timeseries)
-        folder.write_json("retro/summary.json", result.summary())
-    warn_unless_trusted("Not every fit converged.", result.checks)
-    return result
+    problems = peeled(fit, peels)
+    with running(fit, "retro", device, scheduler, out, progress, peels=peels) as run:
+        solutions = run.solve(problems, "Fitting peels", phased=fit.setup.start is None)
+    return run.finish(Retrospective(fit, tuple(solutions)))
+
+
+def peeled(fit: Fit, peels: int) -> list[Problem]:
+    problem = fit.point.problem
+    initial = problem if fit.setup.start is None else replace(fit.setup, start=None).problem()
+    return peels_to_refit(problem, peels, initial.parameters.start)

@@ -11,6 +11,7 @@ import pandas as pd
 from crabjax import runtime
 from crabjax.api.fitting import Fit, unit_of, verdict, warn_unless_trusted
 from crabjax.api.progress import reporting
+from crabjax.api.scales import SCALE_COLUMNS, to_natural
 from crabjax.inference import diagnostics
 from crabjax.inference.batch import Progress
 from crabjax.inference.checks import Check, all_passed
@@ -19,6 +20,7 @@ from crabjax.inference.nuts import Schedule
 from crabjax.management.abc import P_STAR, CatchLimit, catch_limit, require_policy
 from crabjax.store.files import plain
 from crabjax.store.folder import ResultFolder
+from crabjax.studies.priors import own_priors, prior_grids
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +59,43 @@ class Posterior:
             for i, year in enumerate(self.fit.point.problem.years)
         ]
         return pd.DataFrame(rows, columns=["quantity", "year", "median", "q05", "q95", "unit"])
+
+    @cached_property
+    def against_fit(self) -> pd.DataFrame:
+        """The posterior beside the delta method, for reference points and stored parameters.
+
+        `shift` is the median less the estimate, in standard errors; `ratio` is sd over se.
+        """
+        stored = self.fit.estimates[["stored", "stored_se"]].set_axis(["estimate", "se"], axis=1)
+        pairs = ((self.fit.reference_points, self.reference_points), (stored, self.estimates))
+        parts = (fitted.loc[drawn.index].join(drawn[["median", "sd"]]) for fitted, drawn in pairs)
+        table = pd.concat(parts)[["estimate", "se", "median", "sd"]].rename_axis("name")
+        se = table["se"].where(table["se"] > 0)
+        shift = (table["median"] - table["estimate"]) / se
+        return table.assign(shift=shift, ratio=table["sd"] / se).reset_index()
+
+    @cached_property
+    def against_prior(self) -> pd.DataFrame:
+        """Each single parameter that has a prior of its own, in natural values.
+
+        `shift` is the posterior mean less the prior's, in prior sds; `ratio` is of their sds.
+        """
+        problem, rows = self.fit.point.problem, []
+        names = [n for n in own_priors(self.fit.model) if n in self.draws.names]
+        names = [n for n in names if f"prior/{n}" in problem.term_names]
+        if names:
+            columns = [self.draws.names.index(name) for name in names]
+            terms = [problem.term_names.index(f"prior/{name}") for name in names]
+            grid, weights = prior_grids(problem, self.fit.point.x, self.draws.index[columns], terms)
+            scales = [self.fit.estimates.loc[names, c].to_numpy() for c in SCALE_COLUMNS]
+            values = to_natural(grid, *scales)[0]
+            mean = (weights * values).sum(0)
+            sd = np.sqrt((weights * (values - mean) ** 2).sum(0))
+            drawn = to_natural(np.vstack(list(self.draws.values[..., columns])), *scales)[0]
+            rows = list(zip(names, mean, sd, drawn.mean(0), drawn.std(0, ddof=1), strict=True))
+        table = pd.DataFrame(rows, columns=["name", "prior_mean", "prior_sd", "mean", "sd"])
+        shift = (table["mean"] - table["prior_mean"]) / table["prior_sd"]
+        return table.assign(shift=shift, ratio=table["sd"] / table["prior_sd"])
 
     @cached_property
     def checks(self) -> tuple[Check, ...]:
@@ -119,6 +158,8 @@ class Posterior:
         folder.write_table("sample/estimates.csv", self.estimates.reset_index())
         folder.write_table("sample/reference_points.csv", self.reference_points.reset_index())
         folder.write_table("sample/timeseries.csv", self.timeseries)
+        folder.write_table("sample/against_fit.csv", self.against_fit)
+        folder.write_table("sample/against_prior.csv", self.against_prior)
         folder.write_json("sample/summary.json", self.summary())
 
 
@@ -142,7 +183,7 @@ def sample(
     require_schedule(chains, schedule)
     require_policy(p_star, buffer, sigma_b)
     policy: dict[str, Any] = {"p_star": p_star, "buffer": buffer, "sigma_b": sigma_b}
-    folder = fit.setup.claim(out, "sample", chains=chains, **schedule._asdict(), **policy)
+    folder = fit.claim(out, "sample", chains=chains, **schedule._asdict(), **policy)
     with runtime.on_device(device), reporting(progress) as report:
         checkpoints = folder.checkpoints if folder else None
         drawn = draw(fit.point, chains, schedule, checkpoints=checkpoints, progress=report)

@@ -22,3 +22,6 @@ Out = Annotated[
 ]
 Seed = Annotated[int, Option(min=0, help="Seed for random numbers, in commands that draw any.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object instead of the summary.")]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Send the refits to this Dask scheduler.")
+]

@@ -55,6 +55,21 @@ def table(rows: Sequence[Sequence[str]]) -> Iterator[str]:
     yield ""
 
 
+def records(rows: Sequence[Summary], **columns: str) -> Iterator[str]:
+    """A table of the keys named, each given as "heading:format". No rows give no table."""
+    headings, _, forms = zip(*(column.rpartition(":") for column in columns.values()), strict=True)
+
+    def cell(value: Any, form: str) -> str:
+        return ("yes" if value else "no") if isinstance(value, bool) else number(value, form)
+
+    body = [[cell(row[k], form) for k, form in zip(columns, forms, strict=True)] for row in rows]
+    return table([headings, *body]) if rows else iter(())
+
+
+def ofl_label(summary: Summary) -> str:
+    return f"OFL ({summary['units']['biomass']})"
+
+
 def reference_points(summary: Summary) -> dict[str, str]:
     """The quantities that summaries show, with their labels."""
     biomass, numbers = summary["units"]["biomass"], summary["units"]["numbers"]

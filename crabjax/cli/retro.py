@@ -8,6 +8,8 @@ from typer import Option
 from crabjax.cli import options, output
 from crabjax.cli.output import Summary, number
 
+_LABELS = {"mmb": "MMB", "recruitment": "recruitment"}
+
 
 def retro(
     model: options.Model,
@@ -15,6 +17,7 @@ def retro(
     parameters: options.Parameters = None,
     corrected: options.Corrected = False,
     device: options.Device = None,
+    scheduler: options.Scheduler = None,
     out: options.Out = None,
     seed: options.Seed = 0,
     as_json: options.Json = False,
@@ -24,32 +27,27 @@ def retro(
     from crabjax.studies.retrospective import peel
 
     loaded = models.load(model)
-    peel(
-        models.Setup.of(loaded, None, False).problem(), peels
-    )  # too long a peel should not wait for the fit
+    # Too long a peel should not wait for the fit.
+    peel(models.Setup.of(loaded, parameters, corrected).problem(), peels)
     fit = fitting.fit(loaded, parameters, corrected=corrected, device=device, out=out)
-    result = retrospective.retro(fit, peels, device=device, out=out)
+    result = retrospective.retro(fit, peels, device=device, scheduler=scheduler, out=out)
     output.finish(result.summary(), as_json, _describe)
 
 
 def _describe(summary: Summary) -> Iterator[str]:
     yield f"{summary['model']}: the full fit has objective {number(summary['objective'], '.6f')}\n"
-    ofl = f"OFL ({summary['units']['biomass']})"
-    rows = [("Peel", "last year", "objective", "converged", ofl, "MMB", "recruitment")]
-    rows += [
-        (
-            str(peel["peel"]),
-            str(peel["last_year"]),
-            number(peel["objective"], ".4f"),
-            "yes" if peel["converged"] else "NO",
-            number(peel["ofl"]),
-            number(peel["mmb_difference"], "+.3f"),
-            number(peel["recruitment_difference"], "+.3f"),
-        )
-        for peel in summary["peels"]
-    ]
-    mmb, recruitment = (number(summary["mohns_rho"][s], "+.3f") for s in ("mmb", "recruitment"))
-    yield from output.table([*rows, ("Mohn's rho", "", "", "", "", mmb, recruitment)])
+    series = list(summary["mohns_rho"])
+    yield from output.records(
+        summary["peels"],
+        peel="Peel:d",
+        last_year="last year:d",
+        objective="objective:.4f",
+        converged="converged:",
+        ofl=f"{output.ofl_label(summary)}:.6g",
+        **{f"{name}_difference": f"{_LABELS[name]}:+.3f" for name in series},
+    )
+    rhos = (f"{number(summary['mohns_rho'][name], '+.3f')} for {_LABELS[name]}" for name in series)
+    yield f"Mohn's rho: {', '.join(rhos)}"
     yield output.paragraph(summary["sign_convention"]) + "\n"
     yield from output.faults(summary, summary["ofl"])
     yield from output.findings(

@@ -85,16 +85,19 @@ def uninformed(names: Sequence[str], shape: Curvature, affected: Sequence[str]) 
     return [Check("uninformed", True, finding, advice, warning=True)]
 
 
+def at_bounds(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> dict[str, np.ndarray]:
+    """Which values lie within 1% of their range from the lower bound, and from the upper."""
+    near = np.where(np.isfinite(upper - lower), 0.01 * (upper - lower), 1e-6)
+    return {"lower": x - lower <= near, "upper": upper - x <= near}
+
+
 def near_bounds(
     names: Sequence[str], x: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> list[Check]:
-    """Warn of estimates within 1% of their range from a bound."""
-    near = np.where(np.isfinite(upper - lower), 0.01 * (upper - lower), 1e-6)
     found = [
-        f"{name} ({'on' if gap == 0 else 'near'} its {side} bound)"
-        for side, gaps in (("lower", x - lower), ("upper", upper - x))
-        for name, gap, limit in zip(names, gaps, near, strict=True)
-        if gap <= limit
+        f"{names[i]} ({'on' if x[i] in (lower[i], upper[i]) else 'near'} its {side} bound)"
+        for side, near in at_bounds(x, lower, upper).items()
+        for i in np.flatnonzero(near).tolist()
     ]
     if not found:
         return []

@@ -1,8 +1,9 @@
 """Evaluate or fit Problems, one or many, and say whether each result can be trusted."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import count
 
 import numpy as np
 
@@ -120,8 +121,8 @@ def solve(
     progress: Progress = silent,
 ) -> Solution:
     """Fit one problem. A failure is reported in the solution's checks, never raised."""
-    task = partial(_fit, problem, phased, standard_errors, 0, checkpoints, progress)
-    return Runner().run([task])[0]
+    settings = (phased, standard_errors, 0, progress)
+    return _run([problem], settings, Runner(), checkpoints, lambda: None)[0]
 
 
 def solve_all(
@@ -136,36 +137,55 @@ def solve_all(
 ) -> list[Solution]:
     """Fit a batch of problems. One that fails does not disturb the others."""
     width = max((len(estimated(problem.parameters)) for problem in problems), default=0)
-    finished: list[int] = []
-
-    def count(index: int, solution: Solution) -> None:
-        finished.append(index)
-        progress(label, len(finished), len(problems))
-
+    done = count(1)
     progress(label, 0, len(problems))
-    settings = (phased, standard_errors, width, checkpoints, silent)
-    return (runner or Runner()).run([partial(_fit, one, *settings) for one in problems], count)
+    return _run(
+        problems,
+        (phased, standard_errors, width, silent),
+        runner or Runner(),
+        checkpoints,
+        lambda: progress(label, next(done), len(problems)),
+    )
+
+
+def _run(
+    problems: Sequence[Problem],
+    settings: tuple[bool, bool, int, Progress],
+    runner: Runner,
+    checkpoints: Checkpoints | None,
+    tick: Callable[[], None],
+) -> list[Solution]:
+    """Checkpoints are read and written here, since a worker may be on another machine."""
+    checkpoints = checkpoints or Checkpoints()
+    names = [f"fit-{fingerprint(problem, settings[0])}" for problem in problems]
+    saved = [checkpoints.load(name) for name in names]
+
+    def keep(i: int, one: Solution) -> None:
+        if saved[i] is None and not _has_random(one.problem):
+            end = (one.x, one.terms, one.gradient + one.pressure, one.hessian)
+            checkpoints.save(names[i], Optimum(*end, np.asarray(one.evaluations))._asdict())
+        tick()
+
+    tasks = [partial(_fit, one, end, *settings) for one, end in zip(problems, saved, strict=True)]
+    return runner.run(tasks, keep)
 
 
 def _fit(
     problem: Problem,
+    saved: Mapping[str, np.ndarray] | None,
     phased: bool,
     standard_errors: bool,
     width: int,
-    checkpoints: Checkpoints | None,
     progress: Progress,
 ) -> Steps[Solution]:
     if _has_random(problem):
         from crabjax.inference.laplace_solution import solve_marginal
 
         return (yield from solve_marginal(problem, standard_errors))
-    checkpoints = checkpoints or Checkpoints()
-    name = f"fit-{fingerprint(problem, phased)}"
-    if saved := checkpoints.load(name):
+    if saved is not None:
         optimum = Optimum(**saved)
     else:
         optimum = yield from minimise(problem, phased=phased, width=width, progress=progress)
-        checkpoints.save(name, optimum._asdict())
     progress("Derived quantities", 0, 1)
     solution = yield from _examine(problem, optimum, standard_errors)
     progress("Derived quantities", 1, 1)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from crabjax.errors import InputError
 from crabjax.store.checkpoints import Checkpoints
-from crabjax.store.files import plain, replacing, to_json
+from crabjax.store.files import csv_text, plain, replacing, to_json
 from crabjax.version import __version__
 
 FORMAT_VERSION = 1
@@ -83,18 +83,8 @@ class ResultFolder:
             scratch.write_text(to_json(value) + "\n", encoding="utf-8")
 
     def write_table(self, name: str, table: pd.DataFrame) -> None:
-        safe = table.rename(columns=_as_text)
-        for column in safe.columns:
-            if not pd.api.types.is_numeric_dtype(safe[column]):
-                safe[column] = safe[column].map(_as_text)
         with self.writing(name) as scratch:
-            safe.to_csv(scratch, index=False)
-
-
-def _as_text(cell: Any) -> Any:
-    """Keep a spreadsheet from reading a name such as =1+1 as a formula."""
-    formula = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
-    return f"'{cell}" if formula else cell
+            scratch.write_text(csv_text(table), encoding="utf-8")
 
 
 def _differences(new: Mapping[str, Any], old: Mapping[str, Any]) -> list[str]:

@@ -1,0 +1,139 @@
+"""What every study of a fit shares: where it runs, what it saves, and how it is judged."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, ClassVar, TypeVar
+
+import pandas as pd
+
+from crabjax import runtime
+from crabjax.api.fitting import Fit, verdict, warn_unless_trusted
+from crabjax.api.progress import reporting
+from crabjax.errors import InputError
+from crabjax.inference.batch import Progress, Runner
+from crabjax.inference.checks import Check, all_passed
+from crabjax.inference.cluster import connected
+from crabjax.inference.problem import Problem
+from crabjax.inference.solution import Solution, solve_all
+from crabjax.model.stock import Model
+from crabjax.store.files import plain
+from crabjax.store.folder import ResultFolder
+
+QUANTITIES = ("ofl", "b_msy", "projected_mmb")
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    TABLES: ClassVar[tuple[str, ...]]  # the attributes that are written as CSV files
+
+    fit: Fit = field(repr=False)
+
+    @property
+    def checks(self) -> tuple[Check, ...]:
+        """The study's own, and whatever the fit failed or warned of."""
+        inherited = [check for check in self.fit.checks if check.warning or not check.passed]
+        return (*inherited, *self._checks())
+
+    @property
+    def trusted(self) -> bool:
+        return all_passed(self.checks)
+
+    def summary(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        found = {
+            name: value.to_dict("records") if isinstance(value, pd.DataFrame) else value
+            for name, value in self._findings().items()
+        }
+        fitted = {"objective": self.fit.objective, "ofl": self.fit.point.derived["ofl"]}
+        return plain({**self.fit.heading(), **fitted, **found, **verdict(self.checks)})
+
+    def _checks(self) -> Iterable[Check]:
+        raise NotImplementedError
+
+    def _findings(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _write(self, folder: ResultFolder, command: str) -> None:
+        for name in self.TABLES:
+            folder.write_table(f"{command}/{name}.csv", getattr(self, name))
+        folder.write_json(f"{command}/summary.json", self.summary())
+
+
+S = TypeVar("S", bound=Study)
+
+
+@dataclass(frozen=True)
+class Run:
+    """A study in progress."""
+
+    command: str
+    folder: ResultFolder | None
+    runner: Runner
+    progress: Progress
+
+    def solve(
+        self,
+        problems: Sequence[Problem],
+        label: str,
+        *,
+        phased: bool = False,
+        standard_errors: bool = False,
+    ) -> list[Solution]:
+        return solve_all(
+            problems,
+            phased=phased,
+            standard_errors=standard_errors,
+            runner=self.runner,
+            checkpoints=self.folder.checkpoints if self.folder else None,
+            progress=self.progress,
+            label=label,
+        )
+
+    def finish(self, study: S) -> S:
+        if self.folder is not None:
+            study._write(self.folder, self.command)
+        warn_unless_trusted("This result is not to be trusted.", study.checks, stacklevel=4)
+        return study
+
+
+@contextmanager
+def running(
+    fit: Fit,
+    command: str,
+    device: str | None,
+    scheduler: str | None,
+    out: str | Path | None,
+    progress: bool | Progress,
+    **settings: Any,
+) -> Iterator[Run]:
+    with runtime.on_device(device), connected(scheduler) as runner, reporting(progress) as report:
+        yield Run(command, fit.claim(out, command, **settings), runner, report)
+
+
+def size_structured(model: Any, study: str) -> Model:
+    if not isinstance(model, Model):
+        raise InputError(f"{model.name} is not a size-structured model, which {study} needs.")
+    return model
+
+
+def outcome(solution: Solution) -> dict[str, Any]:
+    """The columns that every table of refits has."""
+    return {
+        "objective": solution.objective,
+        "converged": solution.converged,
+        "max_gradient": solution.max_gradient,
+        **{name: float(solution.derived[name]) for name in QUANTITIES},
+    }
+
+
+def failures(labels: Iterable[str], solutions: Iterable[Solution]) -> Iterator[Check]:
+    for label, solution in zip(labels, solutions, strict=True):
+        for check in solution.checks:
+            if not check.passed:
+                yield replace(check, finding=f"{label}: {check.finding}")
+
+
+def series_of(fit: Fit, solution: Solution, **labels: Any) -> pd.DataFrame:
+    return replace(fit, point=solution).timeseries.assign(**labels)

@@ -1,0 +1,44 @@
+"""Problems that leave out one source of data, or the last survey."""
+
+import numpy as np
+import pandas as pd
+
+from crabjax.errors import InputError
+from crabjax.inference.problem import Problem
+from crabjax.population.weighting import weighted, with_column
+
+
+def sources(observations: pd.DataFrame) -> pd.Series:
+    """Each observation's source: its fleet and kind of data, as in "NMFS/indices"."""
+    return (observations["fleet"] + "/" + observations["kind"]).str.removeprefix("/")
+
+
+def last_survey(problem: Problem, observations: pd.DataFrame) -> pd.DataFrame:
+    """What every survey observed in the last year that has a survey index."""
+    surveys = observations[observations["survey"]]
+    kept = surveys["kept_from"] <= problem.years[-1]
+    indices = surveys[kept & (surveys["kind"] == "indices")]
+    used = [problem.data["totals"]["use"][position] > 0 for position in indices["position"]]
+    if not any(used):
+        raise InputError(f"The model has no survey index up to {problem.years[-1]} to leave out.")
+    return surveys[surveys["year"] == indices.loc[used, "year"].max()]
+
+
+def with_imputed_survey(
+    problem: Problem, survey: pd.DataFrame, totals: pd.DataFrame, quantile: float
+) -> Problem:
+    """The problem with a low or high stand-in for each index of the survey, and nothing else.
+
+    `totals` come from the fit without it. A stand-in is the prediction times a quantile of
+    the series' predicted over observed values in other years, and has their median CV.
+    """
+    indices = totals[(totals["kind"] == "indices") & totals["fitted"] & (totals["observed"] > 0)]
+    missing = indices["position"].isin(survey.loc[survey["kind"] == "indices", "position"])
+    others = indices[~missing]
+    ratios = (others["predicted"] / others["observed"]).groupby(others["series"]).quantile(quantile)
+    rows = indices[missing & indices["series"].isin(ratios.index)].assign(part="totals")
+    values = rows["predicted"] * rows["series"].map(ratios)
+    cv = rows["series"].map(others.groupby("series")["cv"].median())
+    imputed = (survey["part"] == "totals") & np.isin(survey["position"], rows["position"])
+    problem = weighted(problem, survey[~imputed], 0.0)
+    return with_column(with_column(problem, rows, "value", values), rows, "cv", cv)
