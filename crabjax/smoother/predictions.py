@@ -1,0 +1,39 @@
+"""A smoother's observations and predictions, in the tables that studies of any model use."""
+
+import numpy as np
+import pandas as pd
+
+from crabjax.inference.problem import Problem
+from crabjax.model.survey import SurveyModel
+from crabjax.smoother import likelihood
+
+
+class SurveyPredictions:
+    """`part` and `position` locate an observation in the Problem's flattened data."""
+
+    def __init__(self, model: SurveyModel, problem: Problem) -> None:
+        self._data, tables = problem.data, []
+        for part, index in (("biomass", model.biomass), ("cpue", model.cpue)):
+            if index is not None:
+                year, stratum = np.nonzero(index.observed)
+                names = [part if len(index.strata) == 1 else f"{part}/{s}" for s in index.strata]
+                columns = {
+                    "part": part,
+                    "position": np.flatnonzero(index.observed),
+                    "series": np.array(names)[stratum],
+                    "year": np.array(model.years)[year],
+                    "observed": index.value[year, stratum],
+                    "cv": index.cv[year, stratum],
+                }
+                tables.append(pd.DataFrame(columns))
+        rows = pd.concat(tables, ignore_index=True)
+        self.observations = rows.assign(kind="indices", survey=True, kept_from=rows["year"] - 1)
+
+    def totals(self, x: np.ndarray) -> pd.DataFrame:
+        logs = {"biomass": likelihood.log_biomass, "cpue": likelihood.log_cpue}
+        predicted = [
+            np.exp(logs[str(part)](x, self._data)).ravel()[rows["position"]]  # type: ignore[arg-type]
+            for part, rows in self.observations.groupby("part", sort=False)
+        ]
+        columns = ["kind", "series", "year", "position", "observed", "cv"]
+        return self.observations[columns].assign(predicted=np.concatenate(predicted), fitted=True)
