@@ -4,17 +4,10 @@ import functools
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
-import platformdirs
-
 from crabjax.errors import InputError
-
-
-def cache_folder() -> Path:
-    """Where compiled programs and downloads are kept. `CRABJAX_CACHE` overrides it."""
-    return Path(os.environ.get("CRABJAX_CACHE") or platformdirs.user_cache_dir("crabjax"))
+from crabjax.store.cache import cache_folder
 
 
 @functools.cache

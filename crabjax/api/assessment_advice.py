@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from crabjax.api.assessment_studies import Evidence, Plan
+from crabjax.api.assessment_evidence import Evidence
+from crabjax.api.assessment_plan import Plan
 from crabjax.api.fitting import Fit
 from crabjax.inference.laplace_solution import LaplaceSolution
 from crabjax.management import status, tier5
@@ -43,6 +44,7 @@ def advise(
         facts["calendar_years"] = model.settings.calendar_years
     else:
         facts["notes"] = [*model.notes, *[f"Source: {model.source}"] * bool(model.source)]
+        facts["units"]["size"] = model.units.size
 
     if isinstance(model, Tier5Model):
         advice = _tier_5(model, plan, facts, tables)

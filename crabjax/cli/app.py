@@ -4,20 +4,41 @@ from typing import Annotated
 
 import typer
 
+from crabjax.cli.assess import assess
+from crabjax.cli.authoring import check, convert, init, models, simulate
+from crabjax.cli.compare import compare
 from crabjax.cli.evaluate import evaluate
 from crabjax.cli.fit import fit
+from crabjax.cli.goodness import residuals, reweight
+from crabjax.cli.jitter import jitter
 from crabjax.cli.output import plain_errors
+from crabjax.cli.profile import profile
 from crabjax.cli.retro import retro
 from crabjax.cli.sample import sample
+from crabjax.cli.sensitivities import hindcast, missing_survey, sensitivity
 from crabjax.cli.smooth import smooth
 from crabjax.version import __version__
 
 COMMANDS = (
+    assess,
     evaluate,
     fit,
     sample,
     retro,
+    jitter,
+    profile,
+    residuals,
+    reweight,
+    hindcast,
+    sensitivity,
+    missing_survey,
+    compare,
     smooth,
+    models,
+    init,
+    convert,
+    check,
+    simulate,
 )
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)

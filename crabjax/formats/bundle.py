@@ -52,8 +52,7 @@ class Bundle:
 
     def find(self, name: str, beside: str = "", named_at: str | None = None) -> str:
         """The file that `beside` means by `name`, whatever its letter case and separators."""
-        wanted = posixpath.join(posixpath.dirname(beside), name.replace("\\", "/"))
-        wanted = posixpath.normpath(wanted)
+        wanted = _beside(name, beside)
         matches = self._matches(wanted)
         if wanted in matches or len(matches) == 1:
             return wanted if wanted in matches else matches[0]
@@ -64,6 +63,9 @@ class Bundle:
         else:
             cause = f"the file '{name}' is missing from {self.shown(posixpath.dirname(wanted))}"
         raise InputError(f"{named_at or self.place}: {cause}.")
+
+    def has(self, name: str, beside: str) -> bool:
+        return bool(self._matches(_beside(name, beside)))
 
     def head(self, name: str, length: int = 65536) -> str:
         """The start of a file, to tell what kind it is; nothing if it cannot be read."""
@@ -127,6 +129,10 @@ def decode(content: bytes) -> str:
         except UnicodeDecodeError:
             text = content.decode("latin-1")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _beside(name: str, other: str) -> str:
+    return posixpath.normpath(posixpath.join(posixpath.dirname(other), name.replace("\\", "/")))
 
 
 def _is_clutter(name: str) -> bool:

@@ -8,6 +8,8 @@ from crabjax.errors import InputError
 from crabjax.formats import admb
 from crabjax.formats.bundle import Bundle
 from crabjax.formats.gmacs.reader import read_gmacs
+from crabjax.formats.native.data import read_estimates
+from crabjax.formats.native.reader import read_native
 from crabjax.formats.tcsam02.reader import read_tcsam02
 from crabjax.model.checks import check_model
 from crabjax.model.stock import Model
@@ -23,16 +25,19 @@ def load_model(path: Path) -> Model:
         name = _main_file(bundle)
     else:
         bundle, name = Bundle.holding(path)
-    read = _reader(bundle, name)
+    read = read_native if name.lower().endswith(".toml") else _reader(bundle, name)
     if read is None:
         raise InputError(
             f"{path}: this is not a model.toml, a TCSAM02 configuration file or a gmacs.dat."
         )
-    return check_model(read(bundle, name), bundle.shown(name))
+    model = read(bundle, name)
+    return model if read is read_native else check_model(model, bundle.shown(name))
 
 
 def read_parameters(model: Model, path: Path) -> dict[str, float]:
-    """Stored values by element name."""
+    """Stored values by element name, from a table of estimates or from an ADMB file."""
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx"):
+        return read_estimates(model, path)
     return admb.read_par(model, path)
 
 
@@ -44,8 +49,9 @@ def write_parameters(model: Model, stored: Mapping[str, float], path: Path) -> N
 
 
 def _reader(bundle: Bundle, name: str) -> Callable[[Bundle, str], Model] | None:
-    if name.lower().rpartition("/")[2] == "gmacs.dat":
-        return read_gmacs
+    by_name = {"gmacs.dat": read_gmacs, "model.toml": read_native}
+    if reader := by_name.get(name.lower().rpartition("/")[2]):
+        return reader
     words = re.sub(r"(?<!\S)#.*", "", bundle.head(name)).split(maxsplit=5)[:5]
     return read_tcsam02 if _TCSAM02_START.match(" ".join(words) + " ") else None
 

@@ -5,7 +5,7 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from crabjax.model.curves import CurveChoice
-from crabjax.model.settings import Ranges, Rule, Settings, Sex, Value, require_only
+from crabjax.model.settings import Ranges, Rule, Rules, Settings, Sex, Value, require_only
 
 
 class Season(Settings):
@@ -17,6 +17,15 @@ class Season(Settings):
     molt: bool = False
     recruit: bool = False
     recapture: bool = True  # False if a discarded crab cannot be caught again this season
+
+
+# A year from 1 July, with the fishery, mating and the molt on 15 February.
+USUAL_SEASONS = (
+    Season(name="before_fishery", mortality_share=0.625),
+    Season(name="fishery"),
+    Season(name="mating", mating=True, molt=True),
+    Season(name="rest_of_year", mortality_share=0.375, recruit=True),
+)
 
 
 class SexRule(Settings):
@@ -51,7 +60,7 @@ class RecruitSizes(SexRule):
 class Recruitment(Settings):
     numbers: Value  # both sexes together
     male_share: Value = 0.5  # unused in a model of one sex
-    sizes: tuple[RecruitSizes, ...] = ()  # the first bin where no rule applies
+    sizes: Rules[RecruitSizes] = ()  # the first bin where no rule applies
 
 
 class NaturalMortality(Rule):
@@ -114,15 +123,15 @@ class Probability(SexRule):
 
 
 class Molting(Settings):
-    probability: tuple[Probability, ...] = ()  # by pre-molt size; 1 where no rule applies
-    maturing: tuple[Probability, ...] = ()  # by post-molt size; 0 where no rule applies
+    probability: Rules[Probability] = ()  # by pre-molt size; 1 where no rule applies
+    maturing: Rules[Probability] = ()  # by post-molt size; 0 where no rule applies
     terminal: bool = False  # mature crab never molt again
 
 
 class MatureBiomass(Settings):
     """What counts as mature, and the weight of each sex in the biomass that is managed."""
 
-    ogive: tuple[Probability, ...] = ()  # multiplies the mature class, or the only class
+    ogive: Rules[Probability] = ()  # multiplies the mature class, or the only class
     male_weight: float = Field(default=1.0, ge=0, le=1)  # females have the rest
 
 
@@ -143,7 +152,7 @@ class FirstYear(Settings):
     spin_up: int | None = Field(
         default=None, ge=1
     )  # years from empty, instead of the exact equilibrium
-    numbers: tuple[InitialNumbers, ...] | None = None
+    numbers: Rules[InitialNumbers] | None = None
     total: Value | None = None
 
     @model_validator(mode="after")

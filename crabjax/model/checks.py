@@ -14,7 +14,7 @@ from crabjax.model.stock import MOST_PARAMETERS, MOST_PHASES, MOST_YEARS, Model
 from crabjax.model.table_checks import table_problems
 from crabjax.model.usage import uses
 
-_MOST_SHOWN = 30
+_MOST_SHOWN = 50
 
 
 def check_model(model: Model, source: str | None = None) -> Model:
@@ -23,12 +23,17 @@ def check_model(model: Model, source: str | None = None) -> Model:
     if not problems:
         return model
     source = source or model.name
+    raise refusal(source, [p if ", line " in p else f"{source}: {p}" for p in problems])
+
+
+def refusal(source: str, problems: list[str]) -> InputError:
+    """One error for problems that each say where they are."""
+    shown = [problem.rstrip(".") + "." * (problem[-1] != "?") for problem in problems[:_MOST_SHOWN]]
     if len(problems) == 1:
-        raise InputError(f"{source}: {problems[0]}")
-    shown = problems[:_MOST_SHOWN]
+        return InputError(shown[0])
     if len(problems) > _MOST_SHOWN:
-        shown.append(f"and {len(problems) - _MOST_SHOWN} more")
-    raise InputError(f"{source} has {len(problems)} problems:\n  " + "\n  ".join(shown))
+        shown.append(f"and {len(problems) - _MOST_SHOWN} more.")
+    return InputError(f"{source} has {len(problems)} problems:\n  " + "\n  ".join(shown))
 
 
 def model_problems(model: Model) -> list[str]:

@@ -33,6 +33,8 @@ FAULTS = {
 
 HABITS = {
     "priors_on_fixed_parameters": "priors count for fixed parameters too",
+    "peel_keeps_next_survey": "a peel keeps the survey after its last year, even if the whole "
+    "model has none after its own",
     "approximate_normal_growth": "normal growth uses a five-term polynomial for the normal "
     "distribution function",
     "samples_at_mature_mortality": "indices and compositions apply the mortality of mature crab "

@@ -5,7 +5,7 @@ from typing import Literal, Self
 from pydantic import model_validator
 
 from crabjax.model.curves import CurveChoice
-from crabjax.model.settings import Ranges, Rule, Settings, Value
+from crabjax.model.settings import Ranges, Rule, Rules, Settings, Value
 
 
 class Gear(Rule):
@@ -33,7 +33,7 @@ class FromEffort(Settings):
 class Fishing(Rule):
     """A fleet's fully selected capture rate. Where no rule applies the fishery is closed."""
 
-    season: str
+    season: str = "fishery"
     rate: Value | None = None
     from_effort: FromEffort | None = None
 
@@ -70,6 +70,6 @@ class Fleet(Settings):
 
     name: str
     directed: bool = False  # the control rule sets its rate
-    gear: tuple[Gear, ...] = ()
-    fishing: tuple[Fishing, ...] = ()
+    gear: Rules[Gear] = ()
+    fishing: Rules[Fishing] = ()
     average: Average = Average()

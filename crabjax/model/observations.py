@@ -1,7 +1,7 @@
 """Series of observations: what each one samples, and how it is fitted."""
 
 from itertools import pairwise
-from typing import Literal, Self
+from typing import ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -13,13 +13,14 @@ Fate = Literal["total", "retained", "discarded"]  # discards count live and dead
 class Series(Settings):
     """Its rows are those of a table whose `series` column holds its name."""
 
+    table: ClassVar[str]
     name: str
     weight: float = Field(default=1.0, ge=0)  # with weight 0 it is predicted but not fitted
-    component: str | None = None  # the term of the objective that it joins; its name by default
+    component: str | None = None  # the term of the objective that it joins
 
     @property
     def term(self) -> str:
-        return self.component or self.name
+        return self.component or f"{self.table}/{self.name}"
 
 
 class TotalSeries(Series):
@@ -36,11 +37,13 @@ class TotalSeries(Series):
 
 
 class CatchSeries(TotalSeries):
+    table = "catch"
     # With "effort", a row whose catch is 0 ties F to its effort, or adds only its constant.
     zero_catch: Literal["fit", "effort"] = "fit"
 
 
 class IndexSeries(TotalSeries):
+    table = "indices"
     catchability: Value = 1.0  # multiplies the gear's
     extra_cv: Value = 0.0
     # The lognormal's variance is ln(1 + cv^2) + ln(1 + extra^2), or ln(1 + cv^2 + extra^2).
@@ -55,6 +58,7 @@ class CompositionSeries(Series):
     and takes its likelihood, offset, sample-size scale and dispersion.
     """
 
+    table = "size_compositions"
     fleet: str
     season: str | None = None
     fate: Fate = "total"
@@ -86,6 +90,7 @@ class CompositionSeries(Series):
 class IncrementSeries(Series):
     """Molt increments of single crab."""
 
+    table = "increments"
     sex: Sex = "male"
     # "gamma_relative" subtracts the gamma term at the mean that fits each crab best.
     likelihood: Literal["gamma", "gamma_relative", "lognormal"] = "gamma"
@@ -95,6 +100,7 @@ class IncrementSeries(Series):
 class MaturitySeries(Series):
     """The mature share of new-shell crab in a survey, by size."""
 
+    table = "maturity"
     fleet: str
     season: str | None = None
     sex: Sex = "male"
@@ -110,6 +116,7 @@ class MaturitySeries(Series):
 class TagSeries(Series):
     """Sizes at release and recapture of tagged crab."""
 
+    table = "tags"
     offset: float = Field(default=1e-5, ge=0)  # added to each probability
 
 

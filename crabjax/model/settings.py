@@ -1,9 +1,16 @@
 """The base of every group of settings, and the kinds of value that settings hold."""
 
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict
+from pydantic import (
+    AfterValidator,
+    AllowInfNan,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    ValidationInfo,
+)
 
 from crabjax.model.formula import parse_formula
 from crabjax.model.ranges import check_ranges
@@ -24,16 +31,18 @@ Maturity = Literal["immature", "mature"]
 Shell = Literal["new", "old"]
 
 
-def _ranges_as_text(value: Any) -> Any:
+def _ranges_as_text(value: Any, info: ValidationInfo) -> Any:
+    """A reader's context may hold "blocks", which replaces the names of sets of years."""
     if isinstance(value, list | tuple):
-        return ", ".join(str(item) for item in value)
-    return str(value) if isinstance(value, int) else value
+        value = ", ".join(str(item) for item in value)
+    value = str(value) if isinstance(value, int) else value
+    return info.context["blocks"](value) if info.context and isinstance(value, str) else value
 
 
 Ranges = Annotated[str, BeforeValidator(_ranges_as_text), AfterValidator(check_ranges)]
 """Years or size bins, such as "1965:1984, 1987, 2005:last"."""
 
-Formula = float | str
+Formula = Annotated[float, AllowInfNan(False)] | str
 BySize = Formula | tuple[Formula, ...]
 
 
@@ -49,10 +58,9 @@ def formulas_in(value: Any) -> Iterator[str]:
             yield from formulas_in(item)
 
 
-def _check_value(value: Any) -> Any:
+def _check_value(value: Any, info: ValidationInfo) -> Any:
     if isinstance(value, Mapping):
-        for years in value:
-            check_ranges(years)
+        value = {check_ranges(_ranges_as_text(years, info)): v for years, v in value.items()}
     for text in formulas_in(value):
         parse_formula(text)
     return value
@@ -63,6 +71,23 @@ Value = Annotated[BySize | dict[str, BySize], AfterValidator(_check_value)]
 
 In a table by years, later entries override earlier ones, and other years are 0.
 """
+
+
+def _one_or_more(value: Any) -> Any:
+    return [value] if isinstance(value, Mapping) else value
+
+
+def _by_name(value: Any) -> Any:
+    if not isinstance(value, Mapping):
+        return value
+    return [{"name": k, **v} if isinstance(v, Mapping) else v for k, v in value.items()]
+
+
+T = TypeVar("T")
+Rules = Annotated[tuple[T, ...], BeforeValidator(_one_or_more)]
+"""A list of rules, or a single one."""
+Named = Annotated[tuple[T, ...], BeforeValidator(_by_name)]
+"""A list of things with names, or a table of them by name."""
 
 
 class Rule(Settings):

@@ -1,5 +1,6 @@
 """A size-structured stock: all of its settings and data."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -9,6 +10,7 @@ from pydantic import ConfigDict, Field, field_validator
 
 from crabjax.model import conventions as known
 from crabjax.model.biology import (
+    USUAL_SEASONS,
     FirstYear,
     Growth,
     MatureBiomass,
@@ -33,7 +35,7 @@ from crabjax.model.observations import (
 from crabjax.model.parameters import Parameter, Penalty
 from crabjax.model.ranges import expand
 from crabjax.model.reference_points import ReferencePoints
-from crabjax.model.settings import Settings, Sex
+from crabjax.model.settings import Named, Rules, Settings, Sex
 
 MOST_YEARS = 1000
 MOST_BINS = 400
@@ -70,7 +72,8 @@ class Model(Settings):
     model_config = ConfigDict(arbitrary_types_allowed=True)
 
     name: str
-    notes: str = ""
+    source: str = ""  # of its data and settings
+    notes: tuple[str, ...] = ()
     units: Units = Units()
     first_year: int = Field(ge=1, le=9000)
     last_year: int = Field(ge=1, le=9000)  # the last with fishing; a survey may follow it
@@ -79,34 +82,54 @@ class Model(Settings):
     last_bin: dict[Sex, int] = {}  # growth stops there; the last of all unless given
     tracks_maturity: bool = False
     tracks_shell: bool = False
-    seasons: tuple[Season, ...] = Field(min_length=1, max_length=MOST_SEASONS)
+    seasons: Named[Season] = Field(default=USUAL_SEASONS, max_length=MOST_SEASONS)
 
     parameters: dict[str, Parameter] = {}
     curves: dict[str, Curve] = {}
     recruitment: Recruitment
-    natural_mortality: tuple[NaturalMortality, ...]
-    growth: tuple[Growth, ...]
+    natural_mortality: Rules[NaturalMortality]
+    growth: Rules[Growth]
     molting: Molting = Molting()
-    weights: tuple[Weight, ...]
+    weights: Rules[Weight]
     mature_biomass: MatureBiomass = MatureBiomass()
     initial: FirstYear = FirstYear()
-    fleets: tuple[Fleet, ...] = Field(max_length=MOST_FLEETS)
+    fleets: Named[Fleet] = Field(max_length=MOST_FLEETS)
     reference_points: ReferencePoints = ReferencePoints()
 
-    catch: tuple[CatchSeries, ...] = ()
-    indices: tuple[IndexSeries, ...] = ()
-    size_compositions: tuple[CompositionSeries, ...] = ()
-    increments: tuple[IncrementSeries, ...] = ()
-    maturity: tuple[MaturitySeries, ...] = ()
-    tags: tuple[TagSeries, ...] = ()
+    catch: Named[CatchSeries] = ()
+    indices: Named[IndexSeries] = ()
+    size_compositions: Named[CompositionSeries] = ()
+    increments: Named[IncrementSeries] = ()
+    maturity: Named[MaturitySeries] = ()
+    tags: Named[TagSeries] = ()
     tables: dict[str, pd.DataFrame] = Field(default={}, validate_default=True, repr=False)
-    penalties: tuple[Penalty, ...] = ()
+    penalties: Named[Penalty] = ()
 
     conventions: tuple[str, ...] = ()
     # Where faults are written into some of the settings above: what replaces those.
     corrections: dict[str, Any] = {}
     origin: Origin | None = Field(default=None, repr=False)
     sources: dict[str, str] = {}  # the SHA-256 of each input file
+
+    @field_validator("parameters", mode="before")
+    @classmethod
+    def _numbers_are_fixed(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        fixed = {k: {"start": v, "phase": 0} for k, v in given.items() if type(v) in (int, float)}
+        return {**given, **fixed}
+
+    @field_validator("size_edges", mode="before")
+    @classmethod
+    def _edges_may_be_regular(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        if set(given) != {"from", "to", "by"} or {*map(type, given.values())} - {int, float}:
+            raise ValueError("give a list of edges, or the numbers 'from', 'to' and 'by'")
+        count = (given["to"] - given["from"]) / given["by"] if given["by"] else 0
+        if not 1 <= count <= MOST_BINS or abs(count - round(count)) > 1e-9:
+            raise ValueError(f"that must make a whole number of bins, from 1 to {MOST_BINS}")
+        return [given["from"] + given["by"] * step for step in range(round(count) + 1)]
 
     @field_validator("size_edges")
     @classmethod
@@ -163,6 +186,14 @@ class Model(Settings):
         name = named or (rules[0].season if rules else self.seasons[0].name)
         return [season.name for season in self.seasons].index(name)
 
+    def survey_lead(self) -> int:
+        """1 if a survey follows the last year, so that one follows each peel's too; else 0."""
+        surveys = (
+            self.tables[kind]["year"] for kind in ("indices", "size_compositions", "maturity")
+        )
+        follows = any((years == self.last_year + 1).any() for years in surveys)
+        return int(follows or "peel_keeps_next_survey" in self.conventions)
+
     def labels_of(self, parameter: Parameter) -> tuple[int, ...] | None:
         """A vector's years, bins or positions. An open-ended one stops at the last year."""
         if parameter.years is not None:
@@ -200,17 +231,25 @@ class Model(Settings):
         ]
         return pd.DataFrame(rows, columns=columns).astype({"year": "Int64", "bin": "Int64"})
 
-    def starting_at(self, stored: Mapping[str, float]) -> Self:
-        """The model with new start values, given by element on the scale of estimation."""
+    def starting_at(self, natural: Mapping[str, float]) -> Self:
+        """The model with new start values, given by element."""
         parameters = dict(self.parameters)
         for name, rows in self.elements().groupby("parameter", sort=False):
             p = parameters[str(name)]
-            starts = tuple(
-                float(p.natural(np.asarray(stored[element]))) if element in stored else start
-                for element, start in zip(rows["name"], rows["start"], strict=True)
-            )
-            parameters[str(name)] = p.but(start=starts if p.is_vector else starts[0])
+            starts = tuple(map(natural.get, rows["name"], rows["start"]))
+            one = len(set(starts)) == 1
+            parameters[str(name)] = p.but(start=starts[0] if one else starts)
         return self.but(parameters=parameters)
+
+    def natural(self, stored: Mapping[str, float]) -> dict[str, float]:
+        """Values on the scale of estimation as natural ones, with rounding kept within bounds."""
+        values = {}
+        for element, value in stored.items():
+            p = self.parameters[element.partition("[")[0]]
+            natural = float(p.natural(np.asarray(value)))
+            within = min(max(natural, p.lower), p.upper)
+            values[element] = within if math.isclose(within, natural) else natural
+        return values
 
     def faults(self) -> dict[str, str]:
         """The faults of an original program that this model keeps, with what each does."""

@@ -68,6 +68,10 @@ def _series(model: Model, kind: str, series: Any, rows: pd.DataFrame) -> Iterato
         if series.likelihood != "squares" and not (may_be_zero and series.likelihood != "normal"):
             cause = f"a value of 0 cannot be fitted as {series.likelihood} with a cv"
             yield from bad(used & (rows["value"] == 0), cause)
+        if series.likelihood == "lognormal" and not series.offset:
+            for needed, years in _years_at_work(model, series.fleet, kind == "catch"):
+                idle = used & (rows["value"] > 0) & ~rows["year"].isin(years)
+                yield from bad(idle, f"no {needed} rule of {series.fleet} covers this year")
     elif kind == "size_compositions":
         names = [one.name for one in model.size_compositions]
         leaders = [one.name for one in model.size_compositions if one.joined_to is None]
@@ -75,6 +79,9 @@ def _series(model: Model, kind: str, series: Any, rows: pd.DataFrame) -> Iterato
             names[: names.index(series.name)]
         ):
             yield f"{kind}.{series.name}: 'joined_to' must name an earlier, unjoined series"
+        samples = rows.groupby(["year", "season", "sex", "maturity", "shell"])["sample_size"]
+        differs = rows["sample_size"] != samples.transform("first")
+        yield from _rows(kind, rows, differs, "the sample size differs from that of the first bin")
         edges = series.edges or model.size_edges
         outside = (rows["size"] < edges[0]) | (rows["size"] >= edges[-1])
         yield from _rows(kind, rows, outside, f"the size is outside {edges[0]} to {edges[-1]}")
@@ -93,3 +100,10 @@ def _series(model: Model, kind: str, series: Any, rows: pd.DataFrame) -> Iterato
     elif kind == "tags":
         cause = f"a tag may be at liberty for at most {_MOST_YEARS_AT_LIBERTY} years"
         yield from _rows(kind, rows, rows["years_at_liberty"] > _MOST_YEARS_AT_LIBERTY, cause)
+
+
+def _years_at_work(model: Model, name: str, fishes: bool) -> Iterator[tuple[str, list[int]]]:
+    for fleet in (fleet for fleet in model.fleets if fleet.name == name):
+        for needed in ("gear", "fishing")[: 1 + fishes]:
+            rules = getattr(fleet, needed)
+            yield needed, [year for rule in rules for year in model.years_in(rule.years)]

@@ -27,7 +27,7 @@ class Composition:
 
 
 def compositions(model: Model, every_series: bool) -> Iterator[Composition]:
-    table = model.tables["size_compositions"]
+    table, lead = model.tables["size_compositions"], model.survey_lead()
     by_name = {series.name: series for series in model.size_compositions}
     for series in model.size_compositions:
         leader = by_name[series.joined_to or series.name]
@@ -50,7 +50,7 @@ def compositions(model: Model, every_series: bool) -> Iterator[Composition]:
 
         in_year: Counter[int] = Counter()
         for (year, season), classes in sorted(by_time.items()):
-            kept_from = observed_from(year, season, samples)
+            kept_from = observed_from(year, season, samples, lead)
             if year < model.first_year or kept_from > model.last_year:
                 continue
             # Sorting fixes the order of addition, on which ties in the tails depend.

@@ -36,7 +36,9 @@ class Increments:
         self.term = np.array([builder.term(s.term) for s in series])
         self.likelihood = np.array([s.likelihood for s in series])
         self.offset = np.array([s.offset for s in series])
-        self.kept_from = rows["year"].to_numpy() - 1
+        self.kept_from = np.minimum(
+            rows["year"].to_numpy() - builder.survey_lead, scope.model.last_year
+        )
 
     @staticmethod
     def data(rows: pd.DataFrame) -> Data:

@@ -34,7 +34,7 @@ class Maturity:
             edges = np.asarray(series.edges or model.size_edges)
             inside = (edges[:-1] <= size) & (size < edges[1:])
             shares.append(inside @ overlaps(model, edges))
-            kept_from.append(observed_from(year, season, "stock"))
+            kept_from.append(observed_from(year, season, "stock", builder.survey_lead))
         self.samples = Samples(builder, views, requests)
         self.picks, self.shares, self.kept_from = (
             np.array(picks).T,

@@ -19,12 +19,12 @@ class Lifetimes:
     """The earliest last year for which each parameter is still estimated.
 
     That is the first year in which a setting uses it, or the year of a deviation. What
-    a survey sees lasts a year longer, because a survey follows the last year.
+    a survey sees lasts a year longer, if a survey follows the last year.
     """
 
     def __init__(self, model: Model, elements: pd.DataFrame) -> None:
         surveys = {fleet.name for fleet in model.fleets if not fleet.fishing}
-        every_use = list(uses(model))
+        every_use, survey_lead = list(uses(model)), model.survey_lead()
 
         def leads(use: Use) -> bool:
             section, name = (*use.path, "")[:2]
@@ -35,7 +35,8 @@ class Lifetimes:
         elsewhere = set()
         self.lead: dict[str, int] = {}
         for use in every_use:
-            lead = int(leads(use) or (use.path[0] == "curves" and use.path[1] in survey_curves))
+            on_survey_curve = use.path[0] == "curves" and use.path[1] in survey_curves
+            lead = survey_lead * (leads(use) or on_survey_curve)
             for name, year in parameter_years(model, use):
                 if use.path[0] in _NOT_THE_POPULATION:
                     elsewhere.add(name)

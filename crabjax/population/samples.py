@@ -145,6 +145,6 @@ class Samples:
         return state.values(self.rate)
 
 
-def observed_from(year: int, season: int, samples: str) -> int:
-    """The earliest last year that keeps a sample: a first-season survey may follow that year."""
-    return year - (season == 0 and samples == "stock")
+def observed_from(year: int, season: int, samples: str, lead: int) -> int:
+    """The earliest last year that keeps a sample. With a lead, a first-season survey follows it."""
+    return year - lead * (season == 0 and samples == "stock")

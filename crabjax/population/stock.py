@@ -30,6 +30,7 @@ class Builder:
         self.fates = FateCurves()
         self.gear = {fleet.name: gear_of(self.curves, fleet) for fleet in self.model.fleets}
         self.rates = {fleet.name: CaptureRates(scope, fleet) for fleet in self.model.fleets}
+        self.survey_lead = self.model.survey_lead()
         self.term_names: list[str] = []
 
     def term(self, name: str) -> int:

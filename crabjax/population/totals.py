@@ -33,7 +33,7 @@ def _row(
     model = builder.model
     season = model.season_of(series.fleet, row.season or series.season, row.year)
     samples = "stock" if isinstance(series, IndexSeries) else "catch"
-    kept_from = observed_from(row.year, season, samples)
+    kept_from = observed_from(row.year, season, samples, builder.survey_lead)
     modelled = model.first_year <= row.year and kept_from <= model.last_year
     by_effort = isinstance(series, CatchSeries) and series.zero_catch == "effort"
     if not (modelled or by_effort):

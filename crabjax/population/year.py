@@ -1,5 +1,6 @@
 """A year in the life of the stock: the one step behind history, equilibrium and projection."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,6 +12,9 @@ from crabjax.population.molt import Molt, Numbers, molt
 from crabjax.population.mortality import Rate
 
 Growth = Float[Array, "period sex size new_size"]
+
+_NEGLIGIBLE = 1e-16  # of a cohort
+_OLDEST = 20_000  # years: enough for a natural mortality of 0.002
 
 
 class Calendar(NamedTuple):
@@ -69,15 +73,35 @@ def equilibrium(
 ) -> Numbers:
     """The numbers that `year` leaves unchanged, or those after `spin_up` years from empty.
 
-    A year is linear in the numbers and never mixes the sexes, so this is a small solve.
+    A year is linear in the numbers, so the equilibrium is the recruits plus all their
+    survivors. Summing those is cheaper than factoring a matrix, and avoids jaxlib's batched
+    LAPACK calls, which can deadlock on a CPU.
     """
-    n_sexes, n = shape[0], int(np.prod(shape[1:]))
-    barren = year._replace(recruits=jnp.zeros_like(year.recruits))
-    single_crab = jnp.broadcast_to(np.eye(n).reshape(n, 1, *shape[1:]), (n, *shape))
-    fates = jax.vmap(lambda crab: pass_year(calendar, growth, crab, barren)[0])(single_crab)
-    transition = fates.reshape(n, n_sexes, n).transpose(1, 2, 0)
-    entering = pass_year(calendar, growth, jnp.zeros(shape), year)[0].reshape(n_sexes, n, 1)
-    numbers = jnp.linalg.solve(np.eye(n) - transition, entering)
+    empty = jnp.zeros(shape)
     if spin_up is not None:
-        numbers -= jnp.linalg.matrix_power(transition, spin_up) @ numbers
-    return numbers.reshape(shape)
+        return jax.lax.fori_loop(
+            0, spin_up, lambda _, numbers: pass_year(calendar, growth, numbers, year)[0], empty
+        )
+    barren = year._replace(recruits=jnp.zeros_like(year.recruits))
+
+    def lost(numbers: Numbers) -> Numbers:
+        return numbers - pass_year(calendar, growth, numbers, barren)[0]
+
+    entering = pass_year(calendar, growth, empty, year)[0]
+    return jax.lax.custom_linear_solve(lost, entering, _accumulate, _accumulate)
+
+
+def _accumulate(lost: Callable[[Numbers], Numbers], entering: Numbers) -> Numbers:
+    """Sum a cohort over its life. The answer is NaN if it never dies out."""
+    negligible = _NEGLIGIBLE * jnp.abs(entering).sum()
+
+    def age(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        total, cohort, years = state
+        return total + cohort, cohort - lost(cohort), years + 1
+
+    def alive(state: tuple[Array, Array, Array]) -> Array:
+        return (jnp.abs(state[1]).sum() > negligible) & (state[2] < _OLDEST)
+
+    start = (jnp.zeros_like(entering), entering, jnp.asarray(0))
+    total, cohort, years = jax.lax.while_loop(alive, age, start)
+    return jnp.where(years < _OLDEST, total + cohort, jnp.nan)

@@ -233,7 +233,12 @@ class Observations:
 
 
 def _groups(table: pd.DataFrame, keys: list[str]) -> Iterator[tuple[Any, pd.DataFrame]]:
-    return iter(table.groupby(keys, sort=False)) if len(table) else iter(())
+    """A row that repeats a year and season goes in another group."""
+    if len(table):
+        times = [key for key in ("year", "season") if "season" in table]
+        repeat = table.groupby([*keys, *times]).cumcount() if times else 0
+        for key, rows in table.assign(repeat=repeat).groupby([*keys, "repeat"], sort=False):
+            yield key[:-1], rows
 
 
 def _midpoints(data: DataFile) -> np.ndarray:

@@ -129,6 +129,7 @@ def _conventions(
     ogive_bins = [pair for series in model.maturity for pair in pairwise(series.edges or ())]
     met = {
         "priors_on_fixed_parameters": True,
+        "peel_keeps_next_survey": not model.survey_lead(),
         "inflated_mean_capture_rate": 0 in options.averaging.values(),
         "five_newton_steps": True,
         "mating_at_fishery_time": has_mating_time,
