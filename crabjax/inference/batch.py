@@ -21,6 +21,8 @@ from crabjax.inference.programs import Builder, compiled, signature
 
 T = TypeVar("T")
 
+_UNKNOWN_MEMORY = 4 * 2**30  # bytes, on a device that does not say
+
 
 @dataclass(frozen=True)
 class Kernel:
@@ -54,7 +56,8 @@ class Runner:
     """Where a batch runs. The default suits the device in use."""
 
     vectorised: bool | None = None
-    lanes: int = 16  # tasks that one device holds at once, when vectorised
+    lanes: int = 64  # the most tasks that one device holds at once, when vectorised
+    memory: int | None = None  # bytes that they may use; by default, half the device's
     executor: Executor | None = None  # takes the place of the threads; tasks can be pickled
 
     def run(
@@ -72,7 +75,7 @@ class Runner:
         devices = runtime.devices()
         on_accelerator = devices[0].platform != "cpu" and self.executor is None
         if on_accelerator if self.vectorised is None else self.vectorised:
-            _run_together(tasks, record, devices, self.lanes)
+            _run_together(tasks, record, devices, self.lanes, self.memory or _budget(devices[0]))
         elif self.executor is not None:
             futures = {self.executor.submit(run_task, task): i for i, task in enumerate(tasks)}
             for future in as_completed(futures):
@@ -117,11 +120,19 @@ def _run_on_threads(tasks: Sequence[Task[T]], record: Callable[[int, T], None]) 
             stop.set()  # after Ctrl-C, workers leave at their next call
 
 
+def _budget(device: Any) -> int:
+    return (device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY) // 2
+
+
 def _run_together(
-    tasks: Sequence[Task[T]], record: Callable[[int, T], None], devices: list[Any], lanes: int
+    tasks: Sequence[Task[T]],
+    record: Callable[[int, T], None],
+    devices: list[Any],
+    lanes: int,
+    memory: int,
 ) -> None:
     devices = devices[: max(len(tasks), 1)]
-    width = len(devices) * min(lanes, -(-len(tasks) // len(devices)))
+    lanes = min(lanes, -(-len(tasks) // len(devices)))
     waiting = list(enumerate(tasks))
     running: dict[int, tuple[Steps[T], Call]] = {}
 
@@ -133,47 +144,69 @@ def _run_together(
             record(index, end.value)
 
     while waiting or running:
-        while waiting and len(running) < width:
+        while waiting and len(running) < lanes * len(devices):
             index, task = waiting.pop(0)
             advance(index, task(), None)
         groups: dict[Any, list[int]] = {}
         for index, (_, call) in running.items():
-            groups.setdefault((call.kernel, call.problem.key, signature(call.args)), []).append(
-                index
-            )
+            groups.setdefault(_kind(call), []).append(index)
         if groups:
             members = max(groups.values(), key=len)
-            answers = _call_together([running[index][1] for index in members], devices, width)
+            program, width = within_memory(running[members[0]][1], devices, lanes, memory)
+            members = members[:width]
+            answers = _call_together(program, [running[i][1] for i in members], devices, width)
             for index, answer in zip(members, answers, strict=True):
                 advance(index, running[index][0], answer)
 
 
-_vectorised: dict[tuple[Any, ...], Any] = {}
+def _kind(call: Call) -> tuple[Any, ...]:
+    return call.kernel, call.problem.key, signature(call.args)
 
 
 def vectorise(call: Call, devices: Sequence[Any]) -> Any:
     """The program that answers many calls like this one, with a share of them on each device."""
-    key = (call.kernel, call.problem.key, tuple(devices))
-    if key not in _vectorised:
-        lanes = PartitionSpec("lane")
-        _vectorised[key] = jax.jit(
-            # Each device loops for as long as its own lanes need, and never waits for another.
-            jax.shard_map(
-                jax.vmap(call.kernel.build(call.problem)),
-                mesh=Mesh(np.array(devices), ("lane",)),
-                in_specs=lanes,
-                out_specs=lanes,
-                check_vma=False,
-            )
+    sharding = _by_lane(devices)
+    return jax.jit(
+        # Each device loops for as long as its own lanes need, and never waits for another.
+        jax.shard_map(
+            jax.vmap(call.kernel.build(call.problem)),
+            mesh=sharding.mesh,
+            in_specs=sharding.spec,
+            out_specs=sharding.spec,
+            check_vma=False,
         )
+    )
+
+
+def _by_lane(devices: Sequence[Any]) -> NamedSharding:
+    return NamedSharding(Mesh(np.array(devices), ("lane",)), PartitionSpec("lane"))
+
+
+_vectorised: dict[tuple[Any, ...], tuple[Any, int]] = {}
+
+
+def within_memory(call: Call, devices: list[Any], lanes: int, memory: int) -> tuple[Any, int]:
+    """That program, compiled for as many calls as fit in each device's memory, and how many."""
+    key = (_kind(call), tuple(devices), lanes, memory)
+    leaves, tree = jax.tree.flatten(call.args)
+    while key not in _vectorised:
+        width, sharding = lanes * len(devices), _by_lane(devices)
+        shapes = [
+            jax.ShapeDtypeStruct((width, *a.shape), a.dtype, sharding=sharding) for a in leaves
+        ]
+        program = vectorise(call, devices).lower(*jax.tree.unflatten(tree, shapes)).compile()
+        use = program.memory_analysis()
+        needed = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
+        if needed <= memory or lanes == 1:
+            _vectorised[key] = program, width
+        lanes = max(1, lanes * memory // needed)
     return _vectorised[key]
 
 
-def _call_together(calls: list[Call], devices: list[Any], width: int) -> list[Any]:
+def _call_together(program: Any, calls: list[Call], devices: list[Any], width: int) -> list[Any]:
     # Spare lanes repeat the first call, so that the program keeps one shape.
     padded = [call.args for call in calls + calls[:1] * (width - len(calls))]
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
-    sharding = NamedSharding(Mesh(np.array(devices), ("lane",)), PartitionSpec("lane"))
-    answer = vectorise(calls[0], devices)(*jax.device_put(stacked, sharding))
+    answer = program(*jax.device_put(stacked, _by_lane(devices)))
     leaves, tree = jax.tree.flatten(jax.device_get(answer))
     return [jax.tree.unflatten(tree, [leaf[lane] for leaf in leaves]) for lane in range(len(calls))]

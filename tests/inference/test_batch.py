@@ -11,7 +11,8 @@ import jax
 import numpy as np
 import pytest
 
-from crabjax.inference.batch import Runner, run_task, vectorise
+from crabjax.api.models import Setup
+from crabjax.inference.batch import Call, Kernel, Runner, run_task, vectorise, within_memory
 from crabjax.inference.descent import DESCENT
 from crabjax.inference.draws import draw
 from crabjax.inference.nuts import NUTS, Schedule
@@ -24,6 +25,7 @@ INDEX = [1.0, 1.4, 0.7, 2.0, 1.1, 0.3]
 ON_FOUR_DEVICES = f"""
 import pickle, sys
 from crabjax import runtime
+from crabjax.api.models import Setup
 from crabjax.inference.batch import Runner
 from crabjax.inference.draws import draw
 from crabjax.inference.nuts import Schedule
@@ -34,12 +36,14 @@ full, runner = level_model({INDEX}), Runner(vectorised=True, lanes=1)
 broken = level_model([float("nan")] * 6)
 fits = solve_all([full, broken, *(full.peel(full, n) for n in (1, 2, 3, 4))], runner=runner)
 draws = draw(fits[0], 3, Schedule(5, 5, 0.8, 1), runner=runner)
-results = [(fit.converged, fit.x) for fit in fits]
+stock = Setup.of("st-matthew", None, False).problem()
+fits += solve_all([stock.peel(stock, n) for n in range(1, 6)], runner=Runner(vectorised=True))
+results = [(fit.converged, fit.x, fit.derived["ofl"]) for fit in fits]
 pickle.dump((len(runtime.devices()), results, draws.values), sys.stdout.buffer)
 """
 
 
-def test_four_simulated_devices_give_the_serial_fits_and_draws():
+def test_four_simulated_devices_give_the_serial_peels_and_draws():
     # Six fits in four lanes also exercises the refilling of lanes and the padding of spare ones.
     done = subprocess.run(
         [sys.executable, "-c", ON_FOUR_DEVICES],
@@ -49,16 +53,32 @@ def test_four_simulated_devices_give_the_serial_fits_and_draws():
         check=True,
     )
     devices, vectorised, values = pickle.loads(done.stdout)
-    full = level_model(INDEX)
+    full, stock = level_model(INDEX), Setup.of("st-matthew", None, False).problem()
     serial = solve_all([full, *(full.peel(full, n) for n in (1, 2, 3, 4))])
+    serial += solve_all([stock.peel(stock, n) for n in range(1, 6)])
 
     assert devices == 4
     assert not vectorised.pop(1)[0]
-    for (converged, x), expected in zip(vectorised, serial, strict=True):
+    for (converged, x, ofl), expected in zip(vectorised, serial, strict=True):
         assert converged
         assert x == pytest.approx(expected.x, abs=1e-8)
+        assert ofl == pytest.approx(expected.derived["ofl"], rel=1e-8)
     # Ten iterations are too few for differences in rounding to grow.
     assert values == pytest.approx(draw(serial[0], 3, Schedule(5, 5, 0.8, 1)).values, abs=1e-4)
+
+
+def test_a_batch_too_large_for_the_memory_is_run_in_parts():
+    def square(problem):
+        return lambda x: x**2
+
+    def task(i):
+        return (yield Call(kernel, level_model(INDEX), (np.full(1000, float(i)),)))
+
+    # A call takes 8,000 bytes in and gives 8,000 back, so three fit in 50,000.
+    kernel, runner = Kernel(square), Runner(vectorised=True, memory=50_000)
+    assert within_memory(next(task(0)), jax.devices()[:1], 10, 50_000)[1] == 3
+    answers = runner.run([partial(task, i) for i in range(10)])
+    assert [answer[0] for answer in answers] == [i**2 for i in range(10)]
 
 
 class Recorder(Runner):
@@ -83,7 +103,7 @@ class Recorder(Runner):
 
 def test_every_program_lowers_for_cuda_without_host_callbacks():
     recorder = Recorder()
-    (solution,) = solve_all([level_model(INDEX)], runner=recorder)
+    (solution,) = solve_all([Setup.of("st-matthew", None, False).problem()], runner=recorder)
     draw(solution, 1, Schedule(5, 5, 0.8, 1), runner=recorder)
     assert set(recorder.calls) == {GRADIENT, DESCENT, DERIVED, NUTS}
 

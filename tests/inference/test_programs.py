@@ -2,9 +2,12 @@ import importlib
 import sys
 from dataclasses import replace
 
+import jax.numpy as jnp
+import numpy as np
 import pytest
 
 from crabjax.inference import programs
+from crabjax.inference.compiler import compile_for
 from crabjax.inference.solution import evaluate, solve_all
 from tests.inference.toys import level_model, toy
 
@@ -60,3 +63,14 @@ def test_a_damaged_trace_is_made_again(new_process, tmp_path):
     for file in (tmp_path / "cache" / "traced").iterdir():
         file.write_bytes(file.read_bytes()[:200])
     assert new_process(factor=2) == (6, 1)
+
+
+def test_a_program_with_unused_or_empty_arguments_compiles():
+    arguments = (np.arange(3.0), {"unused": np.ones(2), "empty": np.ones((0, 2)), "n": np.array(2)})
+    program = compile_for("cpu", lambda x, data: x * data["n"] + data["empty"].sum(), arguments)
+    assert program(*arguments).tolist() == [0, 2, 4]
+
+
+def test_a_program_that_calls_lapack_compiles():
+    matrix = np.diag([4.0, 9.0])
+    assert np.array_equal(compile_for("cpu", jnp.linalg.cholesky, (matrix,))(matrix), matrix**0.5)
