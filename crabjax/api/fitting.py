@@ -116,6 +116,10 @@ class Evaluation:
     def _derived_se(self) -> Mapping[str, np.ndarray]:
         return {name: np.full(np.shape(v), np.nan) for name, v in self.point.derived.items()}
 
+    def claim(self, out: str | Path | None, command: str, **settings: Any) -> ResultFolder | None:
+        """Record a study of this fit. The same study of another optimum is a different run."""
+        return self.setup.claim(out, command, fit=round(self.objective, 3), **settings)
+
     def heading(self) -> dict[str, Any]:
         """What every summary of this model starts with."""
         units = self.model.units
@@ -198,10 +202,6 @@ class Fit(Evaluation):
         pairs = {"first": names[first], "second": names[second]}
         table = pd.DataFrame({**pairs, "correlation": matrix[first, second]})
         return table.sort_values("correlation", key=abs, ascending=False, ignore_index=True)
-
-    def claim(self, out: str | Path | None, command: str, **settings: Any) -> ResultFolder | None:
-        """Record a study of this fit. The same study of another optimum is a different run."""
-        return self.setup.claim(out, command, fit=round(self.objective, 3), **settings)
 
     def _parameter_se(self) -> np.ndarray:
         return self.point.parameter_se

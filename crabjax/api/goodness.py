@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crabjax.api.fitting import Fit
+from crabjax.api.fitting import Evaluation, Fit
 from crabjax.api.study import Study, failures, outcome, running, size_structured
 from crabjax.errors import InputError
 from crabjax.inference.batch import Progress
@@ -24,7 +24,7 @@ _SETTLED = 0.01  # no multiplier changes by more than this share
 
 
 @dataclass(frozen=True, eq=False)
-class Residuals(Study):
+class Residuals(Study[Evaluation]):
     TABLES = ("statistics", "sample_sizes", "totals", "compositions", "mean_sizes")
 
     totals: pd.DataFrame = field(repr=False)  # catches and indices
@@ -51,31 +51,35 @@ class Residuals(Study):
         return patterns.statistics(pd.concat([t[t["fitted"]] for t in tables], ignore_index=True))
 
     def _checks(self) -> Iterator[Check]:
-        table = self.statistics
-        for name, flagged, finding, advice in (
-            (
-                "runs",
-                (table["runs_p"] < 0.05) & (table["kind"] != "catch"),
-                "Residuals run in streaks of one sign for",
-                "The model misses a change over time in these data.",
-            ),
-            (
-                "sdnr",
-                table["sdnr"] > table["sdnr_limit"],
-                "Residuals are more spread than their stated errors allow for",
-                "These data may have too much weight.",
-            ),
-        ):
-            if flagged.any():
-                names = listing((table["series"] + " (" + table["kind"] + ")")[flagged])
-                yield Check(name, True, f"{finding} {names}.", advice, warning=True)
+        return pattern_checks(self.statistics)
 
     def _findings(self) -> dict[str, Any]:
         return {"statistics": self.statistics, "sample_sizes": self.sample_sizes}
 
 
+def pattern_checks(table: pd.DataFrame) -> Iterator[Check]:
+    """Warnings from a table of residuals' statistics."""
+    for name, flagged, finding, advice in (
+        (
+            "runs",
+            (table["runs_p"] < 0.05) & (table["kind"] != "catch"),
+            "Residuals run in streaks of one sign for",
+            "The model misses a change over time in these data.",
+        ),
+        (
+            "sdnr",
+            table["sdnr"] > table["sdnr_limit"],
+            "Residuals are more spread than their stated errors allow for",
+            "These data may have too much weight.",
+        ),
+    ):
+        if flagged.any():
+            names = listing((table["series"] + " (" + table["kind"] + ")")[flagged])
+            yield Check(name, True, f"{finding} {names}.", advice, warning=True)
+
+
 def residuals(
-    fit: Fit, *, seed: int = 0, device: str | None = None, out: str | Path | None = None
+    fit: Evaluation, *, seed: int = 0, device: str | None = None, out: str | Path | None = None
 ) -> Residuals:
     """Residuals of catches, indices and size compositions, with tests of their pattern."""
     model = size_structured(fit.model, "this analysis of residuals")
@@ -89,7 +93,7 @@ def residuals(
 
 
 @dataclass(frozen=True, eq=False)
-class Reweighting(Study):
+class Reweighting(Study[Fit]):
     TABLES = ("iterations", "weights")
 
     method: str

@@ -8,17 +8,16 @@ from typing import Any
 import pandas as pd
 
 from crabjax.api.fitting import Fit
-from crabjax.api.study import Study, failures, running, size_structured
+from crabjax.api.study import Study, failures, predictions_of, running
 from crabjax.errors import InputError
 from crabjax.inference.batch import Progress
 from crabjax.inference.checks import Check, listing
 from crabjax.inference.solution import Solution
-from crabjax.population.predictions import Predictions
 from crabjax.studies.hindcast import blind_from, forecasts, skill
 
 
 @dataclass(frozen=True, eq=False)
-class Hindcast(Study):
+class Hindcast(Study[Fit]):
     TABLES = ("skill", "predictions")
 
     years: tuple[int, ...]
@@ -50,14 +49,13 @@ def hindcast(
     progress: bool | Progress = True,
 ) -> Hindcast:
     """For each of the last `years` years with an index, refit with only catches from then on."""
-    model = size_structured(fit.model, "a hindcast")
     with running(fit, "hindcast", device, scheduler, out, progress, years=years) as run:
-        predictions = Predictions(model, fit.setup.start)
+        predictions = predictions_of(fit)
         totals = predictions.totals(fit.point.x)
         known = sorted(set(totals.loc[totals["kind"] == "indices", "year"]), reverse=True)
         known = [int(year) for year in known if len(forecasts(totals, year))]
         if not 1 <= years <= len(known):
-            raise InputError(f"{model.name} has {len(known)} years to hindcast, not {years}.")
+            raise InputError(f"{fit.model.name} has {len(known)} years to hindcast, not {years}.")
         chosen = known[:years][::-1]
         # Like peels, these start where the fit started, so that nothing unseen leaks in.
         problems = [blind_from(fit.point.problem, predictions.observations, y) for y in chosen]

@@ -23,7 +23,7 @@ _SEPARATING = 10  # parameters listed for each optimum
 
 
 @dataclass(frozen=True, eq=False)
-class Jitter(Study):
+class Jitter(Study[Fit]):
     TABLES = ("runs", "optima", "differences")
 
     solutions: tuple[Solution, ...] = field(repr=False)

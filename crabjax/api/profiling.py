@@ -26,7 +26,7 @@ _SPAN = 3  # standard errors on each side
 
 
 @dataclass(frozen=True, eq=False)
-class Profile(Study):
+class Profile(Study[Fit]):
     TABLES = ("points", "components")
 
     over: str

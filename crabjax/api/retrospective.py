@@ -23,7 +23,7 @@ CONVENTION = (
 
 
 @dataclass(frozen=True, eq=False)
-class Retrospective(Study):
+class Retrospective(Study[Fit]):
     TABLES = ("peels", "timeseries")
 
     solutions: tuple[Solution, ...] = field(repr=False)  # of 1, 2, ... years

@@ -15,6 +15,7 @@ from crabjax.api.study import (
     Study,
     failures,
     outcome,
+    predictions_of,
     running,
     series_of,
     size_structured,
@@ -42,7 +43,7 @@ def _changes(solution: Solution, base: Solution) -> dict[str, Any]:
 
 
 @dataclass(frozen=True, eq=False)
-class Sensitivity(Study):
+class Sensitivity(Study[Fit]):
     TABLES = ("runs", "timeseries")
 
     weight: float
@@ -106,7 +107,7 @@ def sensitivity(
 
 
 @dataclass(frozen=True, eq=False)
-class MissingSurvey(Study):
+class MissingSurvey(Study[Fit]):
     TABLES = ("runs", "timeseries")
 
     survey_years: tuple[int, ...]  # by peel
@@ -166,9 +167,8 @@ def missing_survey(
     progress: bool | Progress = True,
 ) -> MissingSurvey:
     """Refit the model and each peel without its last survey, and the model with stand-ins."""
-    model = size_structured(fit.model, "the missing-survey sensitivity")
     problems = [fit.point.problem, *(peeled(fit, peels) if peels else [])]
-    predictions = Predictions(model, fit.setup.start)
+    predictions = predictions_of(fit)
     surveys = [variants.last_survey(problem, predictions.observations) for problem in problems]
     with running(fit, "missing-survey", device, scheduler, out, progress, peels=peels) as run:
         # Parameters that only the survey informs must not keep the values that it gave them.

@@ -4,12 +4,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import pandas as pd
 
 from crabjax import runtime
-from crabjax.api.fitting import Fit, verdict, warn_unless_trusted
+from crabjax.api.fitting import Evaluation, Fit, verdict, warn_unless_trusted
 from crabjax.api.progress import reporting
 from crabjax.errors import InputError
 from crabjax.inference.batch import Progress, Runner
@@ -18,17 +18,20 @@ from crabjax.inference.cluster import connected
 from crabjax.inference.problem import Problem
 from crabjax.inference.solution import Solution, solve_all
 from crabjax.model.stock import Model
+from crabjax.population.predictions import Predictions
+from crabjax.smoother.predictions import SurveyPredictions
 from crabjax.store.files import plain
 from crabjax.store.folder import ResultFolder
 
 QUANTITIES = ("ofl", "b_msy", "projected_mmb")
+F = TypeVar("F", bound=Evaluation)
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class Study(Generic[F]):
     TABLES: ClassVar[tuple[str, ...]]  # the attributes that are written as CSV files
 
-    fit: Fit = field(repr=False)
+    fit: F = field(repr=False)
 
     @property
     def checks(self) -> tuple[Check, ...]:
@@ -100,7 +103,7 @@ class Run:
 
 @contextmanager
 def running(
-    fit: Fit,
+    fit: Evaluation,
     command: str,
     device: str | None,
     scheduler: str | None,
@@ -116,6 +119,12 @@ def size_structured(model: Any, study: str) -> Model:
     if not isinstance(model, Model):
         raise InputError(f"{model.name} is not a size-structured model, which {study} needs.")
     return model
+
+
+def predictions_of(fit: Fit) -> Predictions | SurveyPredictions:
+    if isinstance(fit.model, Model):
+        return Predictions(fit.model, fit.setup.start)
+    return SurveyPredictions(fit.model.survey, fit.point.problem)
 
 
 def outcome(solution: Solution) -> dict[str, Any]:

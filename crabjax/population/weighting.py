@@ -42,7 +42,7 @@ def with_column(problem: Problem, rows: pd.DataFrame, column: str, values: Any) 
     data, values = dict(problem.data), np.broadcast_to(values, len(rows))
     for part, among in rows.groupby("part").indices.items():
         changed = np.array(data[str(part)][column], float)
-        changed[rows["position"].to_numpy()[among]] = values[among]
+        changed.flat[rows["position"].to_numpy()[among]] = values[among]
         data[str(part)] = {**data[str(part)], column: changed}
     return replace(problem, data=data)
 
@@ -50,5 +50,5 @@ def with_column(problem: Problem, rows: pd.DataFrame, column: str, values: Any) 
 def weighted(problem: Problem, rows: pd.DataFrame, factor: float) -> Problem:
     """The problem with these observations' weights multiplied. It needs no new compilation."""
     places = zip(rows["part"], rows["position"], strict=True)
-    weights = np.array([problem.data[part]["weight"][position] for part, position in places])
+    weights = np.array([np.ravel(problem.data[part]["weight"])[i] for part, i in places])
     return with_column(problem, rows, "weight", factor * weights)

@@ -18,7 +18,8 @@ def last_survey(problem: Problem, observations: pd.DataFrame) -> pd.DataFrame:
     surveys = observations[observations["survey"]]
     kept = surveys["kept_from"] <= problem.years[-1]
     indices = surveys[kept & (surveys["kind"] == "indices")]
-    used = [problem.data["totals"]["use"][position] > 0 for position in indices["position"]]
+    parts = zip(map(problem.data.__getitem__, indices["part"]), indices["position"], strict=True)
+    used = [np.ravel(part.get("use", part["weight"]))[position] > 0 for part, position in parts]
     if not any(used):
         raise InputError(f"The model has no survey index up to {problem.years[-1]} to leave out.")
     return surveys[surveys["year"] == indices.loc[used, "year"].max()]
@@ -33,12 +34,13 @@ def with_imputed_survey(
     the series' predicted over observed values in other years, and has their median CV.
     """
     indices = totals[(totals["kind"] == "indices") & totals["fitted"] & (totals["observed"] > 0)]
-    missing = indices["position"].isin(survey.loc[survey["kind"] == "indices", "position"])
+    places = survey.loc[survey["kind"] == "indices", ["series", "position", "part"]]
+    indices = indices.merge(places.reset_index(names="row"), how="left")
+    missing = indices["part"].notna()
     others = indices[~missing]
     ratios = (others["predicted"] / others["observed"]).groupby(others["series"]).quantile(quantile)
-    rows = indices[missing & indices["series"].isin(ratios.index)].assign(part="totals")
+    rows = indices[missing & indices["series"].isin(ratios.index)]
     values = rows["predicted"] * rows["series"].map(ratios)
     cv = rows["series"].map(others.groupby("series")["cv"].median())
-    imputed = (survey["part"] == "totals") & np.isin(survey["position"], rows["position"])
-    problem = weighted(problem, survey[~imputed], 0.0)
+    problem = weighted(problem, survey[~survey.index.isin(rows["row"])], 0.0)
     return with_column(with_column(problem, rows, "value", values), rows, "cv", cv)
