@@ -1,5 +1,6 @@
 """The whole assessment: the advice, the evidence for it, and the report."""
 
+import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +13,10 @@ from matplotlib.figure import Figure
 from crabjax import runtime
 from crabjax.api import fitting
 from crabjax.api.assessment_advice import advise
-from crabjax.api.assessment_studies import Evidence, Plan, gather
+from crabjax.api.assessment_evidence import Evidence
+from crabjax.api.assessment_plan import Plan
+from crabjax.api.assessment_studies import gather
+from crabjax.api.comparison import compare as compare_results
 from crabjax.api.fitting import Fit, verdict, warn_unless_trusted
 from crabjax.api.models import Parameters, Setup, inputs_of, load
 from crabjax.api.progress import reporting
@@ -85,6 +89,7 @@ def assess(
     warmup: int = 150,
     target_accept: float = 0.85,
     skip: Collection[str] = (),
+    profiles: Sequence[str] = (),
     p_star: float = P_STAR,
     buffer: float | None = None,
     history: str | Path | None = None,
@@ -102,12 +107,14 @@ def assess(
     model = load(model) if isinstance(model, str | Path) else model
     buffer = model.reference_points.buffer if buffer is None else buffer
     schedule = (chains, draws, warmup, target_accept)
-    plan = Plan.checked(jitters, peels, *schedule, skip, p_star, buffer, compare, seed)
+    plan = Plan(jitters, peels, *schedule, skip, profiles, p_star, buffer, compare, seed).checked()
     past = read_history(Path(history) if history else None)
     if history is None and isinstance(model, TierModel):
         past = model.history
-    if isinstance(model, Tier5Model) and parameters is not None:
-        raise InputError(f"{model.name} is in Tier 5, which has no parameters.")
+    if isinstance(model, Tier5Model) and (parameters is not None or compare or profiles):
+        raise InputError(f"{model.name} is in Tier 5, so it has no fit to start or compare.")
+    for path in plan.compare:  # a wrong folder should not wait for the fit
+        compare_results({"once": path, "again": path})
 
     settings = {**plan.settings(), "history": hashes(history)}
     with runtime.on_device(device), reporting(progress) as report:
@@ -117,8 +124,10 @@ def assess(
             setup = Setup.of(model, parameters, corrected)
             _require_no_other_report(out)
             folder, model = setup.claim(out, "assess", seed, **settings), setup.model
-            fit = fitting.fit(model, setup.start, corrected=corrected, out=out, progress=report)
-            evidence = gather(fit, plan, out, report)
+            with warnings.catch_warnings():  # each study's verdict is in the assessment's own
+                warnings.filterwarnings("ignore", category=RuntimeWarning)
+                fit = fitting.fit(model, setup.start, corrected=corrected, out=out, progress=report)
+                evidence = gather(fit, plan, out, report)
         advice, tables = advise(model, evidence, plan, past)
         summary = plain({**advice, **evidence.summaries, **verdict(tuple(evidence.checks))})
         tables |= evidence.tables | standard_tables(summary, past)

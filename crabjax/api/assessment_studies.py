@@ -1,152 +1,193 @@
-"""Run what an assessment plans, and keep each study's tables, summary and findings.
+"""Run an assessment's studies, and keep each one's tables, summary and findings."""
 
-Only the fit and the posterior can make an assessment untrusted, since the advice rests on
-them. Whatever goes wrong in another study is a caution.
-"""
-
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from statistics import NormalDist
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from crabjax.api import retrospective
+from crabjax.api import assessment_evidence as records
+from crabjax.api import goodness, hindcasting, jittering, profiling, retrospective, sensitivities
+from crabjax.api.assessment_evidence import Evidence
+from crabjax.api.assessment_plan import Plan
+from crabjax.api.comparison import compare
 from crabjax.api.fitting import Fit
-from crabjax.api.sampling import Posterior
+from crabjax.api.study import Study
 from crabjax.errors import InputError
 from crabjax.inference.batch import Progress
 from crabjax.inference.checks import Check
-from crabjax.inference.draws import draw, require_schedule
-from crabjax.inference.nuts import Schedule
-from crabjax.management.abc import require_policy
+from crabjax.inference.laplace_solution import LaplaceSolution
+from crabjax.model.checks import unknown
 from crabjax.model.tiers import Tier4Model
-from crabjax.store.folder import ResultFolder
+from crabjax.smoother.result import SmootherFit
+from crabjax.studies.residuals import statistics
+from crabjax.studies.retrospective import peel
+from crabjax.studies.reweighting import METHODS
 
-DRAWS = 500
-STUDIES = ("jitter", "retro")
-
-
-@dataclass(frozen=True)
-class Plan:
-    jitters: int
-    peels: int
-    chains: int
-    draws: int | None
-    warmup: int
-    target_accept: float
-    skip: Collection[str]
-    p_star: float
-    buffer: float | None
-    compare: Sequence[str | Path]
-    seed: int
-
-    @classmethod
-    def checked(cls, *values: Any) -> "Plan":
-        """A slip in the options should not wait for the fit."""
-        plan = cls(*values)
-        skip = {plan.skip} if isinstance(plan.skip, str) else set(plan.skip)
-        if unknown := sorted(skip - set(STUDIES)):
-            raise InputError(f"There is no study {unknown[0]!r}. Choose from {', '.join(STUDIES)}.")
-        if min(plan.jitters, plan.peels) < 0:
-            raise InputError("The numbers of jitters and peels cannot be negative.")
-        draws = DRAWS if plan.draws is None else plan.draws
-        require_schedule(plan.chains, Schedule(plan.warmup, draws, plan.target_accept, plan.seed))
-        require_policy(plan.p_star, plan.buffer, None)
-        skip |= {name for name, n in (("jitter", plan.jitters), ("retro", plan.peels)) if not n}
-        return replace(plan, skip=sorted(skip), compare=[str(path) for path in plan.compare])
-
-    def settings(self) -> dict[str, Any]:
-        return {name: value for name, value in asdict(self).items() if name != "seed"}
+USUAL_RHO = (-0.22, 0.30)
+"""The wider of the two guides to Mohn's rho that the Norton Sound assessment quotes."""
+_MISSING_SURVEY_PEELS = 3
 
 
 @dataclass
-class Evidence:
-    fit: Fit | None = None
-    posterior: Posterior | None = None
-    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
-    summaries: dict[str, Any] = field(default_factory=dict)
-    checks: list[Check] = field(default_factory=list)
+class _Studies:
+    fit: Fit
+    plan: Plan
+    evidence: Evidence
+    options: dict[str, Any]
 
-    def note(self, checks: Iterable[Check], decisive: bool = False) -> None:
-        """Studies repeat the fit's findings, which are kept once."""
-        said = {check.finding for check in self.checks}
-        for check in checks:
-            if check.finding not in said:
-                caution = not (decisive or check.passed)
-                self.checks.append(replace(check, passed=True, warning=True) if caution else check)
+    def attempt(self, name: str, work: Callable[[], None]) -> None:
+        """A study that this model cannot have is named, and does not stop the others."""
+        if name not in self.plan.skip:
+            try:
+                work()
+            except InputError as error:
+                finding = f"The {name} study was not run. {error}"
+                self.evidence.note(name, [Check("not_run", True, finding, warning=True)])
+
+    def keep(self, name: str, study: Study) -> None:
+        self.evidence.note(name.replace("_", " "), study.checks)
+        self.evidence.tables |= {f"{name}_{table}": getattr(study, table) for table in study.TABLES}
+
+    def add_rows(self, study: Study, name: str, **labels: str) -> None:
+        """For a study that runs more than once."""
+        self.evidence.note(" ".join([name, *labels.values()]), study.checks)
+        for table in study.TABLES:
+            key, rows = f"{name}_{table}", getattr(study, table).assign(**labels)
+            self.evidence.tables[key] = pd.concat([self.evidence.tables.get(key), rows])
+
+    def residuals(self) -> None:
+        found = goodness.residuals(self.fit, seed=self.plan.seed, out=self.options["out"])
+        self.evidence.note("residuals", found.checks)
+        tables = {f"fit_{name}": getattr(found, name) for name in found.TABLES}
+        self.evidence.tables |= {name: table for name, table in tables.items() if len(table)}
+
+    def survey_residuals(self) -> None:
+        """Each stratum's first has nothing to be predicted from, and is left out."""
+        fit = self.fit
+        assert isinstance(fit.model, Tier4Model) and isinstance(fit.point, LaplaceSolution)
+        rows = SmootherFit(fit.model.survey, fit.point.laplace).residuals
+        if rows is not None:
+            rows = rows[rows.duplicated("strata") | (rows["index"] == "cpue")]
+            rows = rows.assign(
+                kind="indices",
+                series=rows["index"] + "[" + rows["strata"] + "]",
+                standardised=rows["residual"],
+                residual=rows["log_obs"] - rows["log_pred"],
+            )
+            self.evidence.tables["fit_statistics"] = table = statistics(rows)
+            self.evidence.note("residuals", goodness.pattern_checks(table))
+
+    def retro(self) -> None:
+        count = self._possible_peels(self.plan.peels)
+        found = retrospective.retro(self.fit, count, **self.options)
+        self.keep("retro", found)
+        self.evidence.summaries["mohns_rho"] = found.mohns_rho
+        cautions = []
+        if count < self.plan.peels:
+            cautions.append(f"The model is long enough for only {count} peels.")
+        if (rho := found.mohns_rho["mmb"]) < USUAL_RHO[0] or rho > USUAL_RHO[1]:
+            way = "down" if rho > 0 else "up"
+            cautions.append(f"Mohn's rho for MMB is {rho:+.2f}: later data revise MMB {way}wards.")
+        self.evidence.note("retro", (Check("retro", True, text, warning=True) for text in cautions))
+
+    def hindcast(self) -> None:
+        found = hindcasting.hindcast(self.fit, **self.options)
+        self.keep("hindcast", found)
+        self.evidence.summaries["mase"] = found.skill.set_index("series")["mase"].to_dict()
+
+    def profile(self, over: str) -> None:
+        found = profiling.profile(self.fit, over, **self.options)
+        self.add_rows(found, "profile", over=over)
+        self.evidence.summaries.setdefault("profile_intervals", {})[over] = found.interval
+
+    def reweight(self, method: str) -> None:
+        found = goodness.reweight(self.fit, method, **self.options)
+        self.add_rows(found, "reweight", method=method)
+        ofl = found.refit.point.derived["ofl"] if found.trusted else None
+        self.evidence.summaries.setdefault("reweighted_ofl", {})[method] = ofl
+
+    def sensitivity(self) -> None:
+        self.keep("sensitivity", sensitivities.sensitivity(self.fit, **self.options))
+
+    def missing_survey(self) -> None:
+        count = self._possible_peels(min(self.plan.peels, _MISSING_SURVEY_PEELS))
+        self.keep("missing_survey", sensitivities.missing_survey(self.fit, count, **self.options))
+
+    def _possible_peels(self, most: int) -> int:
+        for count in range(min(most, len(self.fit.point.problem.years)), 1, -1):
+            try:
+                peel(self.fit.point.problem, count)
+            except InputError:
+                continue
+            return count
+        return min(most, 1)
 
 
 def gather(fit: Fit, plan: Plan, out: str | Path | None, progress: Progress) -> Evidence:
-    evidence, shared = Evidence(fit), {"out": out, "progress": progress}
-    evidence.note(fit.checks, decisive=True)
-    _record_fit(evidence, fit)
-    if not fit.converged:
-        return evidence
-    _record_posterior(evidence, _posterior(fit, plan, out, progress))
-    if "retro" not in plan.skip:
-        _retro(evidence, fit, plan, shared)
+    """Go on from a jitter if it beats the fit. A fit that failed gets only its residuals."""
+    for over in plan.profiles:
+        _require_profile(fit, over)
+    options: dict[str, Any] = {"out": out, "progress": progress}
+    evidence = Evidence()
+    studies, jitter = _Studies(fit, plan, evidence, options), []
+    studies.attempt(
+        "jitter",
+        lambda: jitter.append(jittering.jitter(fit, plan.jitters, seed=plan.seed, **options)),
+    )
+    studies.fit = fit = jitter[0].best if jitter else fit
+    records.record_fit(evidence, fit)
+    if jitter:
+        _record_jitter(studies, jitter[0])
+
+    sized = not isinstance(fit.model, Tier4Model)
+    studies.attempt("residuals", studies.residuals if sized else studies.survey_residuals)
+    if fit.converged:
+        records.record_posterior(evidence, records.posterior_of(fit, plan, out, progress))
+        studies.attempt("retro", studies.retro)
+        studies.attempt("hindcast", studies.hindcast)
+        for over in plan.profiles or _usual_profiles(fit):
+            studies.attempt("profile", partial(studies.profile, over))
+        if sized:
+            for method in METHODS:
+                studies.attempt("reweight", partial(studies.reweight, method))
+            studies.attempt("sensitivity", studies.sensitivity)
+        studies.attempt("missing-survey", studies.missing_survey)
+    if plan.compare:
+        others = compare({**{str(path): path for path in plan.compare}, "this assessment": fit})
+        evidence.note("comparison", (Check(**check) for check in others.summary()["checks"]))
+        for name in ("quantities", "components", "timeseries"):
+            evidence.tables[f"compare_{name}"] = getattr(others, name)
+    evidence.summaries["skipped"] = plan.skip
+    evidence.tables["checks"] = evidence.table_of_findings()
     return evidence
 
 
-def _record_fit(evidence: Evidence, fit: Fit) -> None:
-    summary = fit.summary()
-    for name in ("objective", "n_parameters", "converged", "max_gradient", "years", "mmb"):
-        evidence.summaries[name] = summary[name]
-    series = fit.timeseries
-    estimate, margin = series["estimate"], NormalDist().inv_cdf(0.95) * series["se"]
-    # Lognormal limits stay positive, but Tier 4 recruitment is a difference and need not.
-    positive = estimate.gt(0).groupby(series["quantity"]).transform("all")
-    factor = np.exp((margin / estimate).where(positive).clip(upper=50))
-    evidence.tables |= {
-        "components": pd.DataFrame(fit.components.items(), columns=["component", "value"]),
-        "estimates": fit.estimates.reset_index(),
-        "reference_points": fit.reference_points.reset_index(),
-        "timeseries": series.assign(
-            q05=(estimate / factor).where(positive, estimate - margin),
-            q95=(estimate * factor).where(positive, estimate + margin),
-        ),
+def _record_jitter(studies: _Studies, found: jittering.Jitter) -> None:
+    advice = "Everything here is from the better fit, whose estimates are in jitter/best."
+    checks = [replace(c, advice=advice) if c.name == "better_optimum" else c for c in found.checks]
+    studies.evidence.note("jitter", checks)
+    studies.keep("jitter", found)
+    studies.evidence.summaries["jitter"] = {
+        "runs": len(found.runs),
+        "converged": found.runs["converged"].sum(),
+        "optima": len(found.optima),
+        "beats_fit": found.beats_fit,
     }
 
 
-def _posterior(fit: Fit, plan: Plan, out: str | Path | None, progress: Progress) -> Posterior:
-    """Unless the user chose the number of draws, chains that fail are run again, for longer."""
-    schedule = Schedule(plan.warmup, plan.draws or DRAWS, plan.target_accept, plan.seed)
-    checkpoints = ResultFolder(Path(out)).checkpoints if out is not None else None
-
-    def run() -> Posterior:
-        drawn = draw(fit.point, plan.chains, schedule, checkpoints=checkpoints, progress=progress)
-        return Posterior(fit, drawn, plan.p_star, plan.buffer)
-
-    posterior = run()
-    if plan.draws is None and not posterior.trusted:
-        if any(check.name == "divergences" and not check.passed for check in posterior.checks):
-            schedule = schedule._replace(target_accept=max(plan.target_accept, 0.97))
-        schedule = schedule._replace(warmup=2 * plan.warmup, draws=2 * DRAWS)
-        posterior = run()
-    policy: dict[str, Any] = {"p_star": plan.p_star, "buffer": plan.buffer, "sigma_b": None}
-    if folder := fit.setup.claim(out, "sample", chains=plan.chains, **schedule._asdict(), **policy):
-        posterior._write(folder)
-    return posterior
+def _require_profile(fit: Fit, over: str) -> None:
+    estimates, series = fit.estimates, fit.timeseries
+    known = [*estimates.index, *filter(None, estimates["original"]), *fit.reference_points.index]
+    known += [f"{name}[{year}]" for name, year in series[["quantity", "year"]].to_numpy()]
+    if over not in known:
+        raise InputError(f"{fit.model.name}: {unknown('parameter or quantity', over, known)}")
 
 
-def _record_posterior(evidence: Evidence, posterior: Posterior) -> None:
-    model, f_ofl = posterior.fit.model, float(posterior.fit.point.derived["f_ofl"])
-    by_average = isinstance(model, Tier4Model) and model.average_at(f_ofl) is not None
-    evidence.posterior = posterior
-    evidence.note(posterior.checks, decisive=not by_average)
-    summary = posterior.summary()
-    shown = ("ofl", "max_abc_error", "chains", "draws", "divergences", "min_ess_bulk", "max_r_hat")
-    evidence.summaries["posterior"] = {name: summary[name] for name in shown}
-    fitted = evidence.tables["timeseries"].drop(columns=["q05", "q95"])
-    evidence.tables["timeseries"] = fitted.merge(posterior.timeseries, how="left")
-    evidence.tables["posterior_reference_points"] = posterior.reference_points.reset_index()
-
-
-def _retro(evidence: Evidence, fit: Fit, plan: Plan, shared: dict[str, Any]) -> None:
-    result = retrospective.retro(fit, plan.peels, **shared)
-    evidence.note(result.checks)
-    evidence.summaries["mohns_rho"] = result.mohns_rho
-    evidence.tables |= {"retro_peels": result.peels, "retro_timeseries": result.timeseries}
+def _usual_profiles(fit: Fit) -> list[str]:
+    """The OFL; or, where that depends on random effects, each process error."""
+    if not isinstance(fit.model, Tier4Model):
+        return ["ofl"]
+    return fit.estimates.query("parameter == 'process_error' and se > 0").index[:4].tolist()

@@ -25,7 +25,10 @@ def assess(
     warmup: Annotated[int, Option(min=0, help="Draws to tune each chain with.")] = 150,
     target_accept: Annotated[float, Option(help="Higher means fewer divergences.")] = 0.85,
     skip: Annotated[
-        list[str] | None, Option(metavar="STUDY", help="Leave out a study; may be repeated.")
+        list[str] | None, Option(metavar="STUDY", help="A study to leave out, or all.")
+    ] = None,
+    profile: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Profile over this instead of the OFL.")
     ] = None,
     p_star: Annotated[float, Option(help="Chance that the maximum ABC exceeds the OFL.")] = 0.49,
     buffer: Annotated[float | None, Option(help="ABC = (1 - buffer) x OFL.")] = None,
@@ -53,6 +56,7 @@ def assess(
         warmup=warmup,
         target_accept=target_accept,
         skip=skip or (),
+        profiles=profile or (),
         p_star=p_star,
         buffer=buffer,
         history=history,

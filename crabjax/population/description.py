@@ -144,7 +144,8 @@ def _natural_mortality(model: Model, natural: np.ndarray) -> Iterator[pd.DataFra
     years = np.arange(model.first_year, model.last_year + 1)
     for crab, by_year in _by_kind_of_crab(model, natural):
         for rate, bins in _distinct(by_year.T):
-            sizes = "" if len(bins) == model.n_bins else f", bins {as_ranges(np.add(bins, 1))}"
+            whole = len(bins) == by_year.shape[1]
+            sizes = "" if whole else f", size bins {as_ranges(i + 1 for i in bins)}"
             yield pd.DataFrame({"crab": crab + sizes, "year": years, "rate": rate})
 
 

@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import replace
 
-from crabjax.report import stock, survey
+from crabjax.report import biology, compositions, fits, refits, reliability, stock, survey
 from crabjax.report.items import Plot, Section, Summary, Tables
 
 _SECTIONS = {
@@ -11,6 +11,19 @@ _SECTIONS = {
     "Catch limit": stock.catch_limit_items,
     "The stock": stock.history_items,
     "Survey": survey.survey_items,
+    "Fit to the data": fits.fit_items,
+    "Size compositions": compositions.composition_items,
+    "Biology": biology.biology_items,
+    "Fleets": biology.fleet_items,
+    "Residuals and weights": reliability.residual_items,
+    "Retrospective": refits.retrospective_items,
+    "Jitter": refits.jitter_items,
+    "Profiles": refits.profile_items,
+    "Sensitivity": refits.sensitivity_items,
+    "Comparison": refits.comparison_items,
+    "Posterior": reliability.posterior_items,
+    "Parameters": reliability.parameter_items,
+    "Checks": reliability.check_items,
 }
 
 

@@ -55,11 +55,16 @@ def _status(summary: Summary) -> str:
         return "Whether the stock is overfished is unknown."
     projected = summary["overfished_by"] == "projection"
     mmb = _in_units(summary, "projected_mmb" if projected else "current_mmb")
+    disagrees = projected and (summary["current_mmb"] < summary["msst"]) != summary["overfished"]
+    completed = (
+        f" In {_year(summary, -1)} it was {_in_units(summary, 'current_mmb')}, on the other side "
+        "of that threshold."
+    )
     return (
         f"The stock is {'' if summary['overfished'] else 'not '}overfished: mature male biomass "
         f"(MMB) at mating in {_year(summary, 0 if projected else -1)} is "
         f"{'projected' if projected else 'estimated'} at {mmb}, against a minimum stock size "
-        f"threshold (MSST) of {_in_units(summary, 'msst')}."
+        f"threshold (MSST) of {_in_units(summary, 'msst')}.{completed * disagrees}"
     )
 
 

@@ -75,8 +75,13 @@ def ofl_distribution(summary: Summary, draws: pd.Series) -> Figure:
     figure, axes = style.single(f"OFL ({summary['units']['biomass']})", "Share of draws")
     values = draws[np.isfinite(draws)].to_numpy()
     if values.size:
-        span = tuple(np.quantile(values, [0.0005, 0.9995]))
-        span = span if span[1] > span[0] * (1 + 1e-6) else (0.0, 2 * span[1] or 1.0)
+        low, high = np.quantile(values, [0.05, 0.95])
+        room = 0.75 * (high - low) if high > low * (1 + 1e-6) else high or 1.0
+        span = (max(low - room, 0.0), high + room)
+        if beyond := int((values > span[1]).sum()):
+            axes.set_xlabel(
+                f"{axes.get_xlabel()}; {beyond} of {len(values):,} draws lie further right"
+            )
         weights = np.full(len(values), 1 / len(values))
         axes.hist(values, 50, range=span, weights=weights, color=style.SKY, alpha=0.6)
     rule = "90% of the OFL" if summary["p_star"] is None else f"P* = {summary['p_star']:g}"

@@ -2,22 +2,27 @@
 
 import math
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import matplotlib
 import numpy as np
 from cycler import cycler
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 # Okabe and Ito (2008).
 BLUE, VERMILION, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
 ORANGE, SKY, BLACK, GREY = "#E69F00", "#56B4E9", "#000000", "#777777"
+PALE = "#BBBBBB"
 COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, BLACK)
 DASHES = ("-", "--", ":", "-.")
 WIDTH = 9.0
+PLAIN = "{x:,.10g}"
 
 SETTINGS: dict[Any, Any] = {
     "text.parse_math": False,  # a dollar sign in a name is only that
@@ -72,15 +77,23 @@ def whole_numbers(axes: Axes) -> None:
 
 def amounts(axes: Axes, from_zero: bool = True) -> None:
     """Call after drawing. The vertical axis shows 40,000 and not 4e4."""
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
+    axes.yaxis.set_major_formatter(PLAIN)
     if from_zero and not axes.dataLim.ymin < 0:
         axes.set_ylim(bottom=0)
 
 
-def legend(figure: Figure, sources: Iterable[Axes] | None = None, columns: int = 5) -> None:
+def plain_logs(axis: Axis) -> None:
+    """Ticks such as 0.5 and 20 on a log scale."""
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 3000 else (1,)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def legend(figure: Figure, columns: int = 5) -> None:
     """One legend above the panels, with each label once."""
     entries: dict[str, Any] = {}
-    for axes in figure.axes if sources is None else sources:
+    for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     if entries:
@@ -89,9 +102,68 @@ def legend(figure: Figure, sources: Iterable[Axes] | None = None, columns: int =
         figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns)
 
 
+def look(place: int) -> dict[str, Any]:
+    """Lines differ in their dashes too, so that they survive printing in grey."""
+    return {"color": COLOURS[place % (len(COLOURS) - 1)], "ls": DASHES[place % len(DASHES)]}
+
+
 def ordered_colours(count: int) -> np.ndarray:
     """From dark to light, for things that have an order."""
     return matplotlib.colormaps["viridis"](np.linspace(0.05, 0.9, count))
+
+
+def year_shades(first: int, last: int) -> ScalarMappable:
+    return ScalarMappable(Normalize(first, last), "viridis_r")
+
+
+def line_by_year(axes: Axes, years: Any, values: Any, label: str | None = None) -> None:
+    """The model's line, broken where years have no observation."""
+    years, values = np.asarray(years, float), np.asarray(values, float)
+    gaps = np.flatnonzero(np.diff(years) > 1) + 1
+    broken = np.insert(years, gaps, np.nan), np.insert(values, gaps, np.nan)
+    axes.plot(*broken, "-", marker="_", ms=5, mew=1.5, color=BLUE, label=label)
+
+
+def residual_bars(axes: Axes, years: Any, residuals: Any) -> None:
+    axes.bar(years, residuals, 0.6, color=np.where(np.asarray(residuals) > 0, BLUE, VERMILION))
+    axes.axhline(0, color=BLACK, lw=0.8)
+    for limit in (-1.96, 1.96):
+        axes.axhline(limit, color=GREY, ls=":")
+
+
+class Cells:
+    """Dozens of small panels on one scale. They share one Axes, which draws many times faster."""
+
+    def __init__(self, count: int, x: Any, highest: float, x_label: str, y_label: str) -> None:
+        self.columns = min(count, 6 if count > 16 else 4)
+        rows = math.ceil(count / self.columns)
+        self.low, self.span, self.highest = min(x), (max(x) - min(x)) or 1.0, highest or 1.0
+        self.figure, self.axes = single(x_label, y_label, 1.3 + rows * (0.8 if rows > 3 else 1.4))
+        across = _ticks(self.low, self.low + self.span, 4)
+        up = _ticks(0, self.highest, 2)
+        places = np.concatenate([self.at(column, across, 0)[0] for column in range(self.columns)])
+        self.axes.set_xticks(places, [f"{value:g}" for value in across] * self.columns)
+        places = np.concatenate([self.at(row * self.columns, 0, up)[1] for row in range(rows)])
+        self.axes.set_yticks(places, [f"{value:g}" for value in up] * rows)
+        self.axes.tick_params(labelsize=8)
+        self.axes.set(xlim=(0, self.columns), ylim=(-rows - 0.04, 0))
+        for place in range(count):
+            floor = self.at(place, [self.low, self.low + self.span], [0, 0])
+            self.axes.plot(*floor, color=GREY, ls="-", lw=0.5)
+
+    def at(self, place: int, x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
+        row, column = divmod(place, self.columns)
+        across = 0.06 + 0.88 * (np.asarray(x, float) - self.low) / self.span
+        return column + across, 0.78 * np.asarray(y, float) / self.highest - row - 1
+
+    def name(self, place: int, text: str) -> None:
+        row, column = divmod(place, self.columns)
+        self.axes.text(column + 0.06, -row - 0.06, text, va="top", fontsize=8)
+
+
+def _ticks(low: float, high: float, count: int) -> np.ndarray:
+    ticks = np.asarray(MaxNLocator(count, steps=[1, 2, 5, 10]).tick_values(low, high))
+    return ticks[(ticks >= low) & (ticks <= high)]
 
 
 def wrapped(text: str, width: int) -> str:

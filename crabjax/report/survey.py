@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from functools import partial
 
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -59,9 +58,5 @@ def residuals(table: pd.DataFrame) -> Figure:
     titles = [f"{index}, {stratum}" if len(groups) > 1 else "" for (index, stratum), _ in groups]
     figure, panels = style.panels(titles, "Year", "Residual (standard deviations)")
     for axes, (_, rows) in zip(panels, groups, strict=True):
-        colours = np.where(rows["residual"] > 0, style.BLUE, style.VERMILION)
-        axes.bar(rows["year"], rows["residual"], 0.6, color=colours)
-        axes.axhline(0, color=style.BLACK, lw=0.8)
-        for limit in (-1.96, 1.96):
-            axes.axhline(limit, color=style.GREY, ls=":")
+        style.residual_bars(axes, rows["year"], rows["residual"])
     return figure

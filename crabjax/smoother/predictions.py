@@ -16,7 +16,7 @@ class SurveyPredictions:
         for part, index in (("biomass", model.biomass), ("cpue", model.cpue)):
             if index is not None:
                 year, stratum = np.nonzero(index.observed)
-                names = [part if len(index.strata) == 1 else f"{part}/{s}" for s in index.strata]
+                names = [f"{part}[{name}]" for name in index.strata]
                 columns = {
                     "part": part,
                     "position": np.flatnonzero(index.observed),

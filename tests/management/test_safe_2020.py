@@ -12,7 +12,7 @@ import crabjax
 from crabjax.management import status
 from crabjax.studies.retrospective import mohns_rho, relative_difference
 
-BRIEF = {"skip": ["jitter", "retro"], "progress": False}
+BRIEF = {"skip": "all", "progress": False}
 
 
 def smoother(folder, settings):

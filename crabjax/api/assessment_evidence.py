@@ -1,0 +1,123 @@
+"""The fit and the posterior that an assessment's advice rests on, and a record of the rest."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crabjax.api.assessment_plan import Plan
+from crabjax.api.fitting import Fit
+from crabjax.api.sampling import Posterior
+from crabjax.inference.batch import Progress
+from crabjax.inference.checks import Check
+from crabjax.inference.draws import draw
+from crabjax.model.tiers import Tier4Model
+from crabjax.store.folder import ResultFolder
+
+_OF_EVERY_REFIT = ("bounds", "uninformed", "at_zero")
+
+
+@dataclass
+class Evidence:
+    """`checks` are those worth the first screen; `findings` has them all, each with its source."""
+
+    fit: Fit | None = None
+    posterior: Posterior | None = None
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    summaries: dict[str, Any] = field(default_factory=dict)
+    checks: list[Check] = field(default_factory=list)
+    findings: list[tuple[str, Check]] = field(default_factory=list)
+
+    def note(self, source: str, checks: Iterable[Check], decisive: bool = False) -> None:
+        """A failure that the advice does not rest on is only a caution."""
+        said = {check.finding for _, check in self.findings}
+        new = [check for check in checks if check.finding not in said]
+        self.findings += [(source, check) for check in new]
+        if decisive:
+            self.checks += new
+            return
+        self.checks += [c for c in new if c.passed and c.warning and c.name not in _OF_EVERY_REFIT]
+        if failed := [check for check in new if not check.passed]:
+            more = f" ({len(failed) - 1} more under Checks.)" if len(failed) > 1 else ""
+            finding = f"{source.capitalize()}: {failed[0].finding}{more}"
+            advice = "The OFL and ABC do not rest on it."
+            self.checks.append(
+                replace(failed[0], passed=True, warning=True, finding=finding, advice=advice)
+            )
+
+    def table_of_findings(self) -> pd.DataFrame:
+        rows = [
+            (source, "failed" if not c.passed else "caution" if c.warning else "passed", c.finding)
+            for source, c in self.findings
+        ]
+        return pd.DataFrame(rows, columns=["source", "result", "finding"])
+
+
+def record_fit(evidence: Evidence, fit: Fit) -> None:
+    evidence.fit = fit
+    evidence.note("fit", fit.checks, decisive=True)
+    kept = "objective n_parameters converged max_gradient components years mmb mfb recruitment"
+    wanted = (*kept.split(), "mean_recruitment", "standard_errors")
+    evidence.summaries |= {name: value for name, value in fit.summary().items() if name in wanted}
+    series = fit.timeseries
+    estimate, margin = series["estimate"], NormalDist().inv_cdf(0.95) * series["se"]
+    # Lognormal limits stay positive, but Tier 4 recruitment is a difference and need not.
+    positive = estimate.gt(0).groupby(series["quantity"]).transform("all")
+    factor = np.exp((margin / estimate).where(positive).clip(upper=50))
+    evidence.tables |= {
+        "components": pd.DataFrame(fit.components.items(), columns=["component", "value"]),
+        "estimates": fit.estimates.reset_index(),
+        "reference_points": fit.reference_points.reset_index(),
+        "timeseries": series.assign(
+            q05=(estimate / factor).where(positive, estimate - margin),
+            q95=(estimate * factor).where(positive, estimate + margin),
+        ),
+    }
+    if not isinstance(fit.model, Tier4Model):
+        evidence.tables["bounds"] = fit.bounds
+        evidence.tables |= {"correlations": fit.correlations} if fit.converged else {}
+
+
+def posterior_of(fit: Fit, plan: Plan, out: str | Path | None, progress: Progress) -> Posterior:
+    """Unless the user chose the number of draws, chains that fail are run again, for longer."""
+    schedule = plan.schedule
+    checkpoints = ResultFolder(Path(out)).checkpoints if out is not None else None
+
+    def run() -> Posterior:
+        drawn = draw(fit.point, plan.chains, schedule, checkpoints=checkpoints, progress=progress)
+        return Posterior(fit, drawn, plan.p_star, plan.buffer)
+
+    posterior = run()
+    if plan.draws is None and not posterior.trusted:
+        if any(check.name == "divergences" and not check.passed for check in posterior.checks):
+            schedule = schedule._replace(target_accept=max(plan.target_accept, 0.97))
+        schedule = schedule._replace(warmup=2 * schedule.warmup, draws=2 * schedule.draws)
+        posterior = run()
+    policy: dict[str, Any] = {"p_star": plan.p_star, "buffer": plan.buffer, "sigma_b": None}
+    if folder := fit.claim(out, "sample", chains=plan.chains, **schedule._asdict(), **policy):
+        posterior._write(folder)
+    return posterior
+
+
+def record_posterior(evidence: Evidence, posterior: Posterior) -> None:
+    model, f_ofl = posterior.fit.model, float(posterior.fit.point.derived["f_ofl"])
+    by_average = isinstance(model, Tier4Model) and model.average_at(f_ofl) is not None
+    evidence.posterior = posterior
+    evidence.note("posterior", posterior.checks, decisive=not by_average)
+    summary = posterior.summary()
+    shown = ("ofl", "max_abc_error", "chains", "draws", "divergences", "min_ess_bulk", "max_r_hat")
+    evidence.summaries["posterior"] = {name: summary[name] for name in shown}
+    fitted = evidence.tables["timeseries"].drop(columns=["q05", "q95"])
+    ofl = pd.DataFrame(posterior.draws.derived["ofl"]).rename_axis(index="chain", columns="draw")
+    evidence.tables |= {
+        "timeseries": fitted.merge(posterior.timeseries, how="left"),
+        "posterior_reference_points": posterior.reference_points.reset_index(),
+        "posterior_against_fit": posterior.against_fit,
+        "posterior_chains": ofl.stack().reset_index(name="ofl"),  # type: ignore[call-overload]
+    }
+    if len(posterior.against_prior):
+        evidence.tables["posterior_against_prior"] = posterior.against_prior

@@ -1,0 +1,170 @@
+"""The sections on residuals, weights, the posterior, the parameters and the checks."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from scipy.special import ndtri
+
+from crabjax.report import style
+from crabjax.report.items import Plot, Summary, Table, Tables
+
+Items = Iterator[Plot | Table | str]
+
+
+def residual_items(summary: Summary, tables: Tables) -> Items:
+    if "fit_statistics" in tables:
+        caption = (
+            "If the model and its weights are right, standardised residuals follow the line. "
+            "Steeper means that the data vary more than assumed; flatter, less."
+        )
+        yield Plot("residual_quantiles", "Normal quantiles", caption, partial(quantiles, tables))
+        caption = (
+            "SDNR is the SD of the standardised residuals, and should be under its limit. A runs p "
+            "under 0.05 means streaks of one sign. Outliers are 4 SDs or more from the model."
+        )
+        yield Table("fit_statistics", "Residuals by series", caption)
+    if "fit_sample_sizes" in tables:
+        caption = (
+            "The mean input size, the harmonic mean of the effective sizes, and the multiplier "
+            "that each method asks for. Under 1, the series has too much weight."
+        )
+        yield Table("fit_sample_sizes", "Sample sizes of compositions", caption)
+    if "reweight_weights" in tables:
+        caption = "Multipliers of the input sample sizes, after refitting until they settle."
+        yield Plot(
+            "reweighting", "Re-weighting", caption, partial(weights, tables["reweight_weights"])
+        )
+        caption = (
+            "Iteration 0 is the assessment's fit. The last shows what re-weighting does to the OFL."
+        )
+        columns = ("method", "iteration", "converged", "ofl", "b_msy", "projected_mmb")
+        yield Table("reweight_iterations", "Re-weighted fits", caption, columns)
+
+
+def posterior_items(summary: Summary, tables: Tables) -> Items:
+    if "posterior_chains" not in tables:
+        return
+    caption = "Chains that have mixed look alike, with no trend and no flat stretches."
+    draw = partial(chains, tables["posterior_chains"], summary["units"]["biomass"])
+    yield Plot("chains", "The OFL in each chain", caption, draw)
+    caption = (
+        "The OFL needs a bulk effective sample size (ESS) of 400 and an R-hat of at most 1.01."
+    )
+    yield Table("posterior_reference_points", "Reference points", caption, folded=True)
+    caption = (
+        "Each point is a parameter or a reference point. Near the cross, the delta method "
+        "describes the posterior well. The furthest are named."
+    )
+    labels = "Posterior median less the estimate (standard errors)", "Posterior SD / standard error"
+    draw = partial(shifts, tables["posterior_against_fit"], *labels)
+    yield Plot("posterior_against_fit", "Posterior against the delta method", caption, draw)
+    if "posterior_against_prior" in tables:
+        caption = (
+            "The data say little about a parameter near the cross. They disagree with the prior "
+            "of one that lies far to a side."
+        )
+        labels = "Posterior mean less the prior's (prior SDs)", "Posterior SD / prior SD"
+        draw = partial(shifts, tables["posterior_against_prior"], *labels)
+        yield Plot("posterior_against_prior", "Posterior against prior", caption, draw)
+        yield Table("posterior_against_prior", "Priors", "In natural values.", folded=True)
+
+
+def parameter_items(summary: Summary, tables: Tables) -> Items:
+    if "bounds" in tables:
+        caption = (
+            "Within 1% of a bound. Reviewers want none: the bound, not the data, sets the value."
+        )
+        yield Table("bounds", "Parameters at bounds", caption)
+    if "correlations" in tables:
+        caption = "At 0.9 or more, the data can hardly tell the two apart."
+        long = len(tables["correlations"]) > 15
+        yield Table("correlations", "Strong correlations", caption, folded=long)
+    if "estimates" in tables:
+        columns = ("name", "estimate", "se", "lower", "upper", "estimated")
+        yield Table("estimates", "Estimates", "In natural values.", columns, folded=True)
+        caption = f"They add up to the objective, {summary['objective'] or np.nan:.6f}."
+        yield Table("components", "Likelihood components", caption, folded=True)
+
+
+def check_items(summary: Summary, tables: Tables) -> Items:
+    if "checks" in tables:
+        if summary["skipped"]:
+            yield f"These studies were left out on request: {', '.join(summary['skipped'])}."
+        yield Table("checks", "Every check", "The advice rests on the fit and the posterior.")
+
+
+def quantiles(tables: Tables) -> Figure:
+    groups = {}
+    if "smoother_residuals" in tables:
+        groups["Surveys, one step ahead"] = tables["smoother_residuals"]["residual"]
+    if "fit_totals" in tables:
+        # Catches are left out: each year has its own F, so they fit almost exactly.
+        indices = tables["fit_totals"].query("fitted and kind == 'indices'")
+        groups["Indices"] = indices["standardised"]
+    if "fit_compositions" in tables:
+        groups["Mean sizes"] = tables["fit_mean_sizes"].query("fitted")["standardised"]
+        groups["Compositions, one step ahead"] = tables["fit_compositions"].query("fitted")["osa"]
+    found = {title: np.sort(z[np.isfinite(z)]) for title, z in groups.items() if z.notna().any()}
+    labels = "Standard normal quantile", "Residual (standard deviations)"
+    figure, panels = style.panels(list(found) or [""], *labels, columns=3)
+    for axes, residuals in zip(panels, found.values(), strict=False):
+        expected = ndtri((np.arange(len(residuals)) + 0.5) / len(residuals))
+        axes.plot(expected, residuals, ".", color=style.BLUE)
+        axes.axline((0, 0), slope=1, color=style.BLACK, lw=0.8)
+    return figure
+
+
+def weights(table: pd.DataFrame) -> Figure:
+    names = list(table["series"].unique())
+    figure, axes = style.single("Multiplier", "", height=1.5 + 0.28 * len(names))
+    for (method, rows), marker in zip(table.groupby("method"), "oD", strict=False):
+        last = rows.groupby("series")["multiplier"].last()
+        places = [names.index(name) for name in last.index]
+        label = {"francis": "Francis"}.get(str(method), "McAllister-Ianelli")
+        axes.plot(last, places, marker, ms=7, alpha=0.8, label=label)
+    axes.axvline(1, color=style.BLACK, lw=0.8)
+    axes.set_yticks(range(len(names)), [style.wrapped(name, 50) for name in names])
+    axes.set(xscale="log", ylim=(len(names) - 0.5, -0.5))
+    style.plain_logs(axes.xaxis)
+    axes.grid(axis="y", color="#E5E5E5")
+    style.legend(figure)
+    return figure
+
+
+def chains(table: pd.DataFrame, unit: str) -> Figure:
+    figure, axes = style.single("Draw", f"OFL ({unit})", height=3.5)
+    for number, (_, rows) in enumerate(table.groupby("chain"), 1):
+        axes.plot(rows["draw"], rows["ofl"], ls="-", lw=0.6, alpha=0.8, label=f"Chain {number}")
+    style.amounts(axes, from_zero=False)
+    style.legend(figure, columns=8)
+    return figure
+
+
+def shifts(table: pd.DataFrame, x: str, y: str) -> Figure:
+    figure, axes = style.single(x, y, height=4.5)
+    # A quantity that is constant, or is so by rounding, has no ratio worth showing.
+    rows = table[np.isfinite(table["shift"]) & table["ratio"].between(1e-4, 1e4)]
+    axes.plot(rows["shift"], rows["ratio"], "o", color=style.BLUE, alpha=0.6)
+    axes.axvline(0, color=style.BLACK, lw=0.8)
+    axes.axhline(1, color=style.BLACK, lw=0.8)
+    reach = 1.15 * np.abs(rows["shift"].to_numpy()).max(initial=1)
+    logs = np.log(rows["ratio"].to_numpy())
+    low, high = logs.min(initial=-0.5) - 0.2, logs.max(initial=0.5) + 0.2
+    axes.set(yscale="log", xlim=(-reach, reach), ylim=np.exp([low, high]))
+    style.plain_logs(axes.yaxis)
+    named: list[tuple[bool, float]] = []
+    for i in np.argsort(-np.hypot(rows["shift"].to_numpy(), 2 * logs))[:12]:
+        name, shift, ratio = rows.iloc[i][["name", "shift", "ratio"]]
+        # Labels run towards the middle, so only one fits at each height on each side.
+        if all(
+            side != (shift > 0) or abs(logs[i] - at) > 0.05 * (high - low) for side, at in named
+        ):
+            named.append((shift > 0, logs[i]))
+            inwards = (shift > 0) == (abs(shift) > reach / 2)
+            offset, align = ((-5, 3), "right") if inwards else ((5, 3), "left")
+            point = (shift, ratio)
+            axes.annotate(name[:45], point, offset, textcoords="offset points", ha=align, size=8)
+    return figure
