@@ -14,6 +14,8 @@ from crabjax.store.files import digest, plain, to_json
 from crabjax.store.folder import ResultFolder
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from crabjax.api.fitting import Evaluation
 
     Result = Evaluation | str | Path
@@ -73,6 +75,12 @@ class Comparison:
         ]
         return pd.concat(tables, ignore_index=True)
 
+    def figure(self) -> "Figure":
+        """MMB and recruitment, overlaid."""
+        from crabjax.report.refits import comparison_plot
+
+        return comparison_plot(self.timeseries).figure()
+
     @property
     def trusted(self) -> bool:
         return all(one["trusted"] for one in self.summaries.values())
@@ -117,6 +125,8 @@ def compare(
         folder = ResultFolder.claim(out, "compare", inputs, {"order": list(summaries)})
         for name in ("quantities", "components", "timeseries"):
             folder.write_table(f"compare/{name}.csv", getattr(comparison, name))
+        with folder.writing("compare/timeseries.png") as scratch:
+            comparison.figure().savefig(scratch, dpi=130)
         folder.write_json("compare/summary.json", comparison.summary())
     return comparison
 

@@ -1,5 +1,7 @@
 """A `model.toml` of kind tier4 or tier5, with the tables beside it."""
 
+import re
+import tempfile
 import tomllib
 import warnings
 from collections.abc import Mapping
@@ -10,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from crabjax.errors import InputError, InputWarning
+from crabjax.formats.bundle import Bundle
 from crabjax.formats.survey import hashes, read_survey, validated
 from crabjax.formats.tables import TONNES, YEAR, Column, read_table, refuse
 from crabjax.formats.tables_grid import decode, read_bytes
@@ -40,9 +43,11 @@ _HISTORY = [
 
 
 def read_tier_model(path: Path) -> Tier4Model | Tier5Model | None:
-    """The model in this file or folder, or None if it holds a model of another kind."""
+    """The model in this file, folder or zip, or None if it holds a model of another kind."""
     if path.is_dir():
         path = path / "model.toml"
+    elif path.is_file() and path.suffix.lower() == ".zip":
+        return _from_zip(path)
     if path.suffix.lower() != ".toml" or not path.is_file():
         return None
     try:
@@ -65,6 +70,25 @@ def read_tier_model(path: Path) -> Tier4Model | Tier5Model | None:
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return model
+
+
+def _from_zip(path: Path) -> Tier4Model | Tier5Model | None:
+    bundle = Bundle(path)
+    found = [name for name in bundle.names() if name.rpartition("/")[2] == "model.toml"]
+    if len(found) != 1 or not re.search("kind *= *.tier", bundle.head(found[0])):
+        return None
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch).resolve() / path.stem
+        try:
+            for name in bundle.names():
+                if (folder / name).resolve().is_relative_to(folder):
+                    (folder / name).parent.mkdir(parents=True, exist_ok=True)
+                    (folder / name).write_bytes(bundle.read(name))
+            return read_tier_model(folder / found[0])
+        except OSError as error:
+            raise InputError(f"{path}: cannot be unpacked: {error.strerror}.") from None
+        except InputError as error:
+            raise InputError(str(error).replace(str(folder), str(path))) from None
 
 
 def _tier5(path: Path, document: Mapping[str, Any]) -> Tier5Model:

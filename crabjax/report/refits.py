@@ -126,11 +126,15 @@ def sensitivity_items(summary: Summary, tables: Tables) -> Items:
 
 def comparison_items(summary: Summary, tables: Tables) -> Items:
     if "compare_timeseries" in tables:
-        draw = partial(overlaid, tables["compare_timeseries"].rename(columns={"result": "line"}))
-        yield Plot("comparison", "Series", "Where the lines part, the changes matter.", draw)
+        yield comparison_plot(tables["compare_timeseries"])
         yield Table("compare_quantities", "Quantities", "Changes are relative to the first result.")
         caption = "They compare only between models with the same data and weights."
         yield Table("compare_components", "Likelihood components", caption, folded=True)
+
+
+def comparison_plot(series: pd.DataFrame) -> Plot:
+    draw = partial(overlaid, series.rename(columns={"result": "line"}))
+    return Plot("comparison", "Series", "Where the lines part, the changes matter.", draw)
 
 
 def overlaid(table: pd.DataFrame, ordered: bool = False) -> Figure:

@@ -111,6 +111,15 @@ def test_a_peel_is_the_assessment_of_that_year(tanner, tmp_path):
     assert peel["mmb_difference"] == pytest.approx(drift, rel=1e-5)
 
 
+def test_a_zip_is_read_as_its_folder_is(tmp_path):
+    folder = builtin_models()["tanner-tier4"].parent
+    zipped = shutil.make_archive(tmp_path / "good", "zip", folder.parent, folder.name)
+    assert crabjax.load(zipped).content() == crabjax.load(folder).content()
+    slipped = edited(tmp_path / "model", "catch.csv", "1984,", "1983,")
+    with pytest.raises(InputError, match=r"bad\.zip.catch\.csv, line 4"):
+        crabjax.load(shutil.make_archive(tmp_path / "bad", "zip", slipped))
+
+
 @pytest.mark.parametrize(
     ("name", "old", "new", "cause"),
     [
