@@ -48,7 +48,7 @@ def read_native(bundle: Bundle, name: str) -> Model:
             f"format_version = {FORMAT_VERSION}."
         )
     if document.pop("kind", KIND) != KIND:
-        kinds = f"'{KIND}', or 'tier4' or 'tier5' in a folder"
+        kinds = f"'{KIND}', 'tier4' or 'tier5'"
         raise InputError(f"{places(('kind',))}: the kind must be {kinds}.")
     document.setdefault("name", bundle.place.resolve().stem)
     sources = _files(bundle, name, _table(document.pop("tables", {})), places)
