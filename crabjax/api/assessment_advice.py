@@ -7,17 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from crabjax.api.assessment_evidence import Evidence
+from crabjax.api.assessment_evidence import Evidence, smoother_of
 from crabjax.api.assessment_plan import Plan
 from crabjax.api.fitting import Fit
-from crabjax.inference.laplace_solution import LaplaceSolution
 from crabjax.management import status, tier5
 from crabjax.management.advice import Advice, max_abc_below
 from crabjax.model.ranges import as_ranges, expand
 from crabjax.model.stock import Model
 from crabjax.model.tier_settings import AverageCatch
 from crabjax.model.tiers import Tier4Model, Tier5Model, TierModel
-from crabjax.smoother.result import SmootherFit
 
 if TYPE_CHECKING:
     from crabjax.api.models import AnyModel
@@ -103,9 +101,8 @@ def _average_catch(
 
 
 def _tier_4(model: Tier4Model, fit: Fit, plan: Plan, facts: Facts, tables: Tables) -> Advice:
-    assert isinstance(fit.point, LaplaceSolution)
     settings, derived = model.settings, fit.point.derived
-    smoother = SmootherFit(model.survey, fit.point.laplace)
+    smoother = smoother_of(fit)
     tables |= {f"smoother_{name}": table for name, table in smoother.tables().items()}
     errors = smoother.parameters.query("name == 'process_error'")["estimate"].tolist()
     facts["process_error"] = errors[0] if len(errors) == 1 else errors

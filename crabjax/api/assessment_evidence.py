@@ -15,7 +15,9 @@ from crabjax.api.sampling import Posterior
 from crabjax.inference.batch import Progress
 from crabjax.inference.checks import Check
 from crabjax.inference.draws import draw
+from crabjax.inference.laplace_solution import LaplaceSolution
 from crabjax.model.tiers import Tier4Model
+from crabjax.smoother.result import SmootherFit
 from crabjax.store.folder import ResultFolder
 
 _OF_EVERY_REFIT = ("bounds", "uninformed", "at_zero")
@@ -55,6 +57,11 @@ class Evidence:
             for source, c in self.findings
         ]
         return pd.DataFrame(rows, columns=["source", "result", "finding"])
+
+
+def smoother_of(fit: Fit) -> SmootherFit:
+    assert isinstance(fit.model, Tier4Model) and isinstance(fit.point, LaplaceSolution)
+    return SmootherFit(fit.model.survey, fit.point.laplace)
 
 
 def record_fit(evidence: Evidence, fit: Fit) -> None:

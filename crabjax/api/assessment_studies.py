@@ -10,7 +10,7 @@ import pandas as pd
 
 from crabjax.api import assessment_evidence as records
 from crabjax.api import goodness, hindcasting, jittering, profiling, retrospective, sensitivities
-from crabjax.api.assessment_evidence import Evidence
+from crabjax.api.assessment_evidence import Evidence, smoother_of
 from crabjax.api.assessment_plan import Plan
 from crabjax.api.comparison import compare
 from crabjax.api.fitting import Fit
@@ -18,10 +18,8 @@ from crabjax.api.study import Study
 from crabjax.errors import InputError
 from crabjax.inference.batch import Progress
 from crabjax.inference.checks import Check
-from crabjax.inference.laplace_solution import LaplaceSolution
 from crabjax.model.checks import unknown
 from crabjax.model.tiers import Tier4Model
-from crabjax.smoother.result import SmootherFit
 from crabjax.studies.residuals import statistics
 from crabjax.studies.retrospective import peel
 from crabjax.studies.reweighting import METHODS
@@ -66,9 +64,7 @@ class _Studies:
 
     def survey_residuals(self) -> None:
         """Each stratum's first has nothing to be predicted from, and is left out."""
-        fit = self.fit
-        assert isinstance(fit.model, Tier4Model) and isinstance(fit.point, LaplaceSolution)
-        rows = SmootherFit(fit.model.survey, fit.point.laplace).residuals
+        rows = smoother_of(self.fit).residuals
         if rows is not None:
             rows = rows[rows.duplicated("strata") | (rows["index"] == "cpue")]
             rows = rows.assign(
@@ -144,6 +140,9 @@ def gather(fit: Fit, plan: Plan, out: str | Path | None, progress: Progress) -> 
 
     sized = not isinstance(fit.model, Tier4Model)
     studies.attempt("residuals", studies.residuals if sized else studies.survey_residuals)
+    if isinstance(fit.model, Tier4Model):
+        found = smoother_of(fit).other_optima
+        evidence.note("fit", (Check("better_optimum", True, text, warning=True) for text in found))
     if fit.converged:
         records.record_posterior(evidence, records.posterior_of(fit, plan, out, progress))
         studies.attempt("retro", studies.retro)

@@ -21,6 +21,7 @@ from crabjax.smoother.simulate import refit_simulated
 from crabjax.store.files import plain
 
 MOST_REPLICATES = 100_000
+_MOST_PROBED = 12
 _SERIES_KEYS = ("log_pred", "sd_log_pred", "sd_log_pred_given_par", "pred", "pred_lci", "pred_uci")
 _TABLES = (
     "parameters",
@@ -68,7 +69,7 @@ class SmootherFit:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """The parameters that ended at a limit, and what that means."""
+        """The parameters that ended at a limit or have a better optimum, and what that means."""
         notes = []
         for p, zero, bound in self._ends():
             if zero and p.kind == "process_error":
@@ -80,7 +81,26 @@ class SmootherFit:
                 notes.append(f"{p.name} runs to zero. The fit shown is the one without it.")
             elif bound:
                 notes.append(f"{p.name} is at the end of its range, and has no standard error.")
-        return tuple(notes)
+        return (*notes, *self.other_optima)
+
+    @cached_property
+    def other_optima(self) -> tuple[str, ...]:
+        """The search comes down from a large process error, as rema's does, and can stop short."""
+        fit, found = self._laplace, []
+        errors = [i for i in fit.estimated if self._fixed[i].kind == "process_error"]
+        for i in errors if len(errors) <= _MOST_PROBED and self.converged else ():
+            logs = np.append(
+                np.arange(fit.x[i] - 0.5, self._fixed[i].lower, -0.5), self._fixed[i].lower
+            )
+            chosen = np.arange(len(fit.x)) == i
+            gains = [self.nll - fit.marginal(np.where(chosen, log, fit.x)).nll for log in logs]
+            if max(gains) > 1e-3:
+                found.append(
+                    f"{self._fixed[i].name} has a better optimum: at "
+                    f"{np.exp(logs[np.argmax(gains)]):.2g} the log-likelihood is {max(gains):.2g} "
+                    "higher. Look for an outlying survey, or give it a prior."
+                )
+        return tuple(found)
 
     @cached_property
     def parameters(self) -> pd.DataFrame:
@@ -195,7 +215,7 @@ class SmootherFit:
             "converged": self.converged,
             "trusted": self.converged,
             "max_gradient": self._laplace.max_gradient,
-            "at_boundary": bool(self.notes),
+            "at_boundary": self.parameters["at_boundary"].any(),
             "failures": list(self.failures),
             "notes": list(self.notes),
             "ci_level": self.model.options.ci_level,

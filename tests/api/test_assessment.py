@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 from typer.testing import CliRunner
@@ -45,6 +46,34 @@ def test_a_run_that_is_killed_resumes_with_the_same_result(tmp_path):
     # With normal errors, the posterior is near what the delta method says.
     assert draws.std() == pytest.approx(summary["standard_errors"]["ofl"], rel=0.1)
     assert (tmp_path / "figures" / "survey.png").is_file()
+
+
+def test_a_fit_that_fails_gives_no_abc_and_its_report_says_so(tmp_path):
+    (tmp_path / "start.csv").write_text('name,stored\n"log_biomass[all, 1990]",1e300\n')
+    start = ("--parameters", tmp_path / "start.csv")
+    done = run("tanner-tier4", *start, "--jitters", 0, "--out", tmp_path / "out", "--json")
+    summary = json.loads(done.stdout)
+    assert done.exit_code == 1
+    assert [summary[key] for key in ("trusted", "max_abc", "abc")] == [False, None, None]
+    assert "Do not use this result" in (tmp_path / "out" / "report.html").read_text()
+
+
+def test_the_advice_comes_from_a_jitter_that_beats_the_fit(tmp_path):
+    # Two precise surveys agree and the vague ones between them swing, which makes two optima.
+    model = shutil.copytree(builtin_models()["tanner-tier4"].parent, tmp_path / "model")
+    years = pd.read_csv(model / "survey.csv")["year"]
+    ends = years.isin([1982, 2022])
+    biomass, cv = 4e4 * np.exp(0.42 * np.cos(years) * ~ends), np.where(ends, 0.01, 0.22)
+    pd.DataFrame({"year": years, "biomass": biomass, "cv": cv}).to_csv(model / "survey.csv")
+    first = crabjax.fit(model, progress=False)
+    skip = ["retro", "hindcast", "missing-survey"]
+    summary = crabjax.assess(model, skip=skip, progress=False).summary()
+
+    assert summary["jitter"]["beats_fit"]
+    assert summary["objective"] < first.objective - 0.1
+    # The better optimum is a constant survey, so B_MSY is that carried back to mating.
+    level = np.exp(np.average(np.log(biomass), weights=1 / np.log1p(cv**2)))
+    assert summary["b_msy"] == pytest.approx(level * np.exp(0.23 * 0.375), rel=1e-5)
 
 
 @pytest.fixture

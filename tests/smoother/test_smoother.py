@@ -68,6 +68,17 @@ def test_a_process_error_of_zero_is_reported_with_the_weighted_mean(survey):
     assert fit.total_biomass["sd_log_pred"].to_numpy() == pytest.approx(sd, rel=1e-4)
 
 
+def test_a_better_optimum_at_a_smaller_process_error_is_noted(survey):
+    # Two precise surveys agree, and the vague ones between them swing widely.
+    ends = survey["year"].isin([1982, 2022])
+    swings = np.where(ends, 0, 0.42 * np.cos(survey["year"]))
+    swinging = survey.assign(biomass=1000 * np.exp(swings), cv=np.where(ends, 0.01, 0.22))
+    fit = crabjax.smooth(swinging)
+    assert kalman(swinging, 1e-3)[0] < fit.nll - 0.1
+    assert "better optimum" in fit.notes[0]
+    assert crabjax.smooth(survey).notes == ()
+
+
 def test_independent_strata_fit_as_they_do_alone_and_add_up(survey):
     other = survey.assign(biomass=survey["biomass"].to_numpy()[::-1] ** 0.7)
     both = pd.concat([survey.assign(strata="west"), other.assign(strata="East")])
