@@ -308,5 +308,5 @@ def _with_parts_together(derived: Mapping[str, np.ndarray]) -> dict[str, Any]:
 def _corrected_ofl(setup: Setup, point: Point, peel: int) -> float | None:
     if not setup.model.faults():
         return None
-    problem = retrospective.peel(setup.without_faults().problem(), peel)
+    problem = setup.without_faults(point.problem, peel)
     return float(inference.derive(problem, point.x)["ofl"])

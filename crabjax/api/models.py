@@ -62,8 +62,15 @@ class Setup:
 
         return build_problem(self.model, self.start)
 
-    def without_faults(self) -> "Setup":
-        return replace(self, model=self.model.corrected(), corrected=True)
+    def without_faults(self, problem: "Problem", peel: int) -> "Problem":
+        """A problem like this setup's `problem`, whose derived quantities are corrected."""
+        if not isinstance(self.model, Tier4Model):
+            from crabjax.population.problem import for_corrected_ofl
+
+            if same_program := for_corrected_ofl(self.model, problem):
+                return same_program
+        whole = replace(self, model=self.model.corrected(), corrected=True).problem()
+        return whole.peel(whole, peel) if peel and whole.peel else whole
 
     def claim(
         self, out: str | Path | None, command: str, seed: int | None = None, **settings: Any

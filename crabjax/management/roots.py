@@ -9,19 +9,19 @@ from jaxtyping import Array, Float
 Scalar = Float[Array, ""]
 
 _TOLERANCE = 1e-13
-_MOST_STEPS = 200
+MOST_STEPS = 200
 
 
 def falling_root(
     f: Callable[[Scalar], Scalar],
     guess: Scalar | float,
     upper: Scalar | float = jnp.inf,
-    steps: int | None = None,
+    steps: Array | int = MOST_STEPS,
 ) -> Scalar:
     """The x in [0, upper] at which the falling function `f` is zero.
 
     Newton steps are kept inside a shrinking bracket. Where `f` is negative
-    throughout, the answer is 0; where it never reaches zero, NaN. Given `steps`, it
+    throughout, the answer is 0; where it never reaches zero, NaN. Given fewer `steps`, it
     stops after that many, to reproduce a program that does.
     """
 
@@ -40,7 +40,7 @@ def falling_root(
 
         def unfinished(state: tuple[Array, ...]) -> Array:
             x, _, _, change, count = state
-            return (change > _TOLERANCE * (1 + x)) & (count < (steps or _MOST_STEPS))
+            return (change > _TOLERANCE * (1 + x)) & (count < steps)
 
         high = jax.lax.stop_gradient(jnp.asarray(upper, float))
         first: tuple[Array, ...] = (
@@ -51,7 +51,7 @@ def falling_root(
             jnp.asarray(0),
         )
         x, _, _, _, count = jax.lax.while_loop(unfinished, step, first)
-        return jnp.where(count < _MOST_STEPS, x, jnp.nan)
+        return jnp.where(count < MOST_STEPS, x, jnp.nan)
 
     start = jax.lax.stop_gradient(jnp.asarray(guess, float))
     return jax.lax.custom_root(f, start, solve, lambda slope, y: y / slope(jnp.ones_like(y)))

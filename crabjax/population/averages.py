@@ -31,7 +31,6 @@ class Averages:
     def __init__(self, builder: Builder) -> None:
         model, scope = builder.model, builder.scope
         names = [season.name for season in model.seasons]
-        self.inflated = "inflated_mean_capture_rate" in model.conventions
         self.shape = (*scope.classes, len(scope.sizes))
         self.fleets = [fleet.name for fleet in model.fleets if fleet.fishing]
         rates, gear, seasons, fleets = [], [], [], []
@@ -59,7 +58,9 @@ class Averages:
         self.has_ratio = np.array([ratio is not None for ratio in ratios])
         self.ratio = np.array([scope.term(r or 0.0, model.last_year).node for r in ratios])
 
-    def __call__(self, state: State, windows: Float[Array, "3 fleet year"]) -> MeanFishing:
+    def __call__(
+        self, state: State, windows: Float[Array, "3 fleet year"], inflated: Array
+    ) -> MeanFishing:
         """`windows` marks the years for rates, for curves and for handling mortality."""
         counted = windows[:, self.fleet] * (self.open | self.all_years[:, None])
         n_years = jnp.maximum(counted.sum(2), 1.0).reshape(3, -1, 1, 1, 1, 1)
@@ -76,11 +77,8 @@ class Averages:
         retention = values(gear.max_landed)[..., None] * curves(gear.retention)
 
         summed = total(0, rate) + _TRACE_OF_FISHING * self.all_years.reshape(-1, 1, 1, 1, 1)
-        mean_rate = summed / n_years[0]
-        if self.inflated:
-            mean_rate = summed * (n_years[0] ** -np.arange(1.0, self.shape[-1] + 1)).sum(
-                -1, keepdims=True
-            )
+        divided_often = (n_years[0] ** -np.arange(1.0, self.shape[-1] + 1)).sum(-1, keepdims=True)
+        mean_rate = summed * jnp.where(inflated, divided_often, 1 / n_years[0])
         if self.has_ratio.any() and self.shape[0] == 2:
             has_ratio, ratio = (
                 a.reshape(-1, 1, 1, 1) for a in (self.has_ratio, values(self.ratio))

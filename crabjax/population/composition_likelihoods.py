@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float
+
+from crabjax.population.gamma import log_gamma
 
 Proportions = Float[Array, "row bin"]
 Column = Float[Array, "row 1"]
@@ -69,7 +70,7 @@ def _dirichlet(
     layout: Layout, observed: Proportions, predicted: Proportions, n: Column, _: Column
 ) -> Array:
     alpha = jnp.where(layout.real, n * predicted, 1.0)
-    return (gammaln(alpha) - (alpha - 1) * jnp.log(observed + layout.offset)).sum(1)
+    return (log_gamma(alpha) - (alpha - 1) * jnp.log(observed + layout.offset)).sum(1)
 
 
 def _dirichlet_scale(layout: Layout, observed: Any, n: Any, xp: Any, log_gamma: Any) -> Any:
@@ -82,8 +83,8 @@ def _dirichlet_multinomial(
     """The linear form of Thorson et al. (2017)."""
     possible = predicted > 0
     alpha = jnp.where(possible, theta * n * predicted, 1.0)
-    cells = jnp.where(possible, gammaln(n * observed + alpha) - gammaln(alpha), 0.0).sum(1)
-    return (layout.first * (gammaln(n + theta * n) - gammaln(theta * n)))[:, 0] - cells
+    cells = jnp.where(possible, log_gamma(n * observed + alpha) - log_gamma(alpha), 0.0).sum(1)
+    return (layout.first * (log_gamma(n + theta * n) - log_gamma(theta * n)))[:, 0] - cells
 
 
 def _factorials(layout: Layout, observed: Any, n: Any, xp: Any, log_gamma: Any) -> Any:

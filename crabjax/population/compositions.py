@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import scipy.special
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from crabjax.inference.problem import Data
 from crabjax.population.composition_likelihoods import LIKELIHOODS, Layout, Proportions
 from crabjax.population.composition_rows import Composition, bin_map
+from crabjax.population.gamma import log_gamma
 from crabjax.population.samples import Samples, Views
 from crabjax.population.stock import Builder, State
 from crabjax.population.tape import add_by, gather
@@ -122,7 +122,7 @@ class Compositions:
             self.layout, observed, predicted, n, state.values(self.dispersion)
         )
         if self.known_scale is None:
-            terms += likelihood.of_data(self.layout, observed, n, jnp, gammaln)
+            terms += likelihood.of_data(self.layout, observed, n, jnp, log_gamma)
         else:
             terms += data["of_data"]
         return jnp.where(present & (self.kept_from <= last_year), data["weight"] * terms, 0.0)

@@ -15,7 +15,7 @@ from crabjax.population.curves import CurveTable
 from crabjax.population.increments import Increments, SmallIncrements, series_rows
 from crabjax.population.maturity import Maturity
 from crabjax.population.penalties import Penalties
-from crabjax.population.reference_points import ReferencePoints
+from crabjax.population.reference_points import SWITCHED_FAULTS, ReferencePoints
 from crabjax.population.samples import Views
 from crabjax.population.scope import Scope
 from crabjax.population.stock import Builder, State, Stock
@@ -56,7 +56,7 @@ class Engine:
         return add_by(rows, term, len(self.term_names)) * data["term_weights"]
 
     def derived(self, x: Parameters, data: Data) -> dict[str, Array]:
-        return self.reference_points(self.state(x, data), data["windows"], data["last_year"])
+        return self.reference_points(self.state(x, data), data)
 
     def peel(self, problem: Problem, n: int) -> Problem:
         if not 0 <= n < len(problem.years):
@@ -110,5 +110,6 @@ def build_engine(scope: Scope, every_series: bool = False) -> tuple[Engine, Data
     engine = Engine(builder, stock, views, likelihoods)
     data["phase"], data["last_year"] = np.array(scope.last_phase), np.array(model.last_year)
     data["windows"] = engine.reference_points.windows(model.last_year)
+    data["faults"] = np.isin(SWITCHED_FAULTS, list(model.conventions))
     data["term_weights"] = np.ones(len(engine.term_names))
     return engine, data, rows

@@ -24,7 +24,7 @@ class Outcome(NamedTuple):
 class Future(NamedTuple):
     calendar: Calendar
     recapture: tuple[bool, ...]  # by season
-    swapped_catch_equation: bool
+    swapped_catch_equation: Array
     growth: Growth
     molt: Molt
     recruits: Float[Array, "sex size"]
@@ -62,6 +62,8 @@ class Future(NamedTuple):
         capturing = jnp.tensordot(scaling, self.fishing.capturing, 1)
         again, once = (season_mortality(self.natural, killing, c) for c in (None, capturing))
         survival = tuple((again if r else once).survival[j] for j, r in enumerate(self.recapture))
-        for_catch = [recapture != self.swapped_catch_equation for recapture in self.recapture]
-        exposure = [(again if r else once).exposure[j] for j, r in enumerate(for_catch)]
+        exposure = [
+            jnp.where(self.swapped_catch_equation != r, again.exposure[j], once.exposure[j])
+            for j, r in enumerate(self.recapture)
+        ]
         return Year(survival, self.molt, self.recruits), exposure

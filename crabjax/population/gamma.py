@@ -1,12 +1,30 @@
 """Gamma probabilities of size bins, smooth in the shape to any order.
 
-JAX's incomplete gamma function is slow and has no second derivative in its shape.
+JAX's incomplete gamma function is slow and has no second derivative in its shape. Its log
+gamma also covers negative numbers, at the price of a sine for every element.
 """
 
+import math
+
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
+
+Limits = Float[np.ndarray, "..."]
+
+# Of Stirling's series, in powers of 1/x^2. From x = 10 the next term is below 1e-16.
+_STIRLING = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
+
+
+def log_gamma(x: Array) -> Array:
+    """For positive x, by Stirling's series at x + 10."""
+    far, pair, series = x + 10, x * (x + 9), jnp.zeros(())
+    for coefficient in _STIRLING:
+        series = series * far**-2 + coefficient
+    rising = pair * (pair + 8) * (pair + 14) * (pair + 18) * (pair + 20)  # x (x + 1) ... (x + 9)
+    stirling = (far - 0.5) * jnp.log(far) - far + 0.5 * math.log(2 * math.pi) + series / far
+    return stirling - jnp.log(rising)
 
 
 def quadrature_points(width: float, sd: float) -> int:
@@ -15,37 +33,52 @@ def quadrature_points(width: float, sd: float) -> int:
     return next((points for points in (10, 20, 40) if needed <= points), 80)
 
 
-def log_kernel_at_points(
+def kernel_between(
     shape: Float[Array, "..."],
     scale: Float[Array, "..."],
-    lower: Float[np.ndarray, "..."],
-    upper: Float[np.ndarray, "..."],
+    lower: Limits,
+    upper: Limits,
     points: int,
-) -> Float[Array, "... point"]:
-    """The log of each quadrature term of x^(shape-1) e^(-x/scale) between two positive limits."""
+    level: Float[Array, "..."],
+) -> Float[Array, "..."]:
+    """The integral of x^(shape-1) e^(-x/scale - level) between two positive limits."""
     places, weights = np.polynomial.legendre.leggauss(points)
-    half = ((upper - lower) / 2)[..., None]
-    x = lower[..., None] + half * (places + 1)
-    return (shape - 1)[..., None] * np.log(x) - x * (1 / scale)[..., None] + np.log(half * weights)
+    # The longer of the last two axes goes innermost, where it is vectorised.
+    full = np.broadcast_shapes(shape.shape, lower.shape)
+    axes = (-1, -2 if full[-2] > full[-1] else -1)
+    start, half = (np.broadcast_to(a, full).swapaxes(*axes) for a in (lower, (upper - lower) / 2))
+    power, rate, level = (a.swapaxes(*axes) for a in (shape - 1, 1 / scale, level))
+    x = start + np.multiply.outer(places + 1, half)
+    heights = jnp.exp(power * np.log(x) - x * rate - level)
+    return (half * jnp.tensordot(weights, heights, 1)).swapaxes(*axes)
+
+
+def log_kernel(shape: Array, scale: Array, x: Array | np.ndarray) -> Array:
+    """At an x near the bulk, this is a `level` that keeps the kernel in range."""
+    return (shape - 1) * jnp.log(x) - x / scale
 
 
 def probability_between(
     shape: Float[Array, "..."],
     scale: Float[Array, "..."],
-    lower: Float[np.ndarray, "..."],
-    upper: Float[np.ndarray, "..."],
+    lower: Limits,
+    upper: Limits,
     points: int,
 ) -> Float[Array, "..."]:
-    log_constant = gammaln(shape) + shape * jnp.log(scale)
-    terms = log_kernel_at_points(shape, scale, lower, upper, points) - log_constant[..., None]
-    return jnp.exp(terms).sum(-1)
+    # The log gamma stays outside the integral, where it would be recomputed at every point.
+    level = log_kernel(shape, scale, (shape + 1) * scale)
+    constant = jnp.exp(level - log_gamma(shape) - shape * jnp.log(scale))
+    return constant * kernel_between(shape, scale, lower, upper, points, level)
 
 
 def probability_below(
     shape: Float[Array, "..."], x: Float[Array, "..."], terms: int
 ) -> Float[Array, "..."]:
     """The regularised lower incomplete gamma function, by its series."""
-    log_ratios = jnp.log(x[..., None] / (shape[..., None] + np.arange(1, terms)))
-    log_terms = log_ratios @ np.triu(np.ones((terms - 1, terms)), 1)
-    log_first = shape * jnp.log(x) - x - gammaln(shape + 1)
-    return jnp.exp(log_first[..., None] + log_terms).sum(-1)
+
+    def nest(inner: Array, k: Array) -> tuple[Array, None]:
+        return 1 + inner * x / (shape + k), None
+
+    ones = jnp.ones(jnp.broadcast_shapes(shape.shape, x.shape))
+    series = jax.lax.scan(nest, ones, np.arange(terms - 1.0, 0, -1))[0]
+    return series * jnp.exp(shape * jnp.log(x) - x - log_gamma(shape + 1))

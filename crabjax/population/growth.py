@@ -119,11 +119,11 @@ class GrowthMatrices:
             return _with_plus_group(jnp.diff(below, prepend=0.0), target)
         increment, scale = increment[..., None], scale[..., None]
         if kind.distribution == "gamma_size":
-            terms = gamma.log_kernel_at_points(
-                (sizes + increment) / scale, scale, lower, upper, points
-            )
+            shape = (sizes + increment) / scale
+            level = gamma.log_kernel(shape, scale, jnp.clip(sizes + increment, sizes, upper.max()))
+            kernel = gamma.kernel_between(shape, scale, lower, upper, points, level)
             allowed = (target < last_bin[:, None, None]) | (np.arange(kind.reach) == 0)
-            return jax.nn.softmax(terms, axis=(-2, -1), where=allowed[..., None]).sum(-1)
+            return kernel * allowed / (kernel * allowed).sum(-1, keepdims=True)
         increment = jnp.maximum(increment, _SMALLEST_INCREMENT)
         if kind.distribution == "gamma_density":
             half_bin = sizes - lower[:, :1]

@@ -5,10 +5,10 @@ import math
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from crabjax.inference.problem import Data
+from crabjax.population.gamma import log_gamma
 from crabjax.population.growth import growth_rule, mean_and_scale, post_molt_size
 from crabjax.population.stock import Builder, State
 
@@ -92,7 +92,7 @@ class SmallIncrements:
 
 
 def _gamma(x: Array, shape: Array, scale: Array) -> Array:
-    return shape * jnp.log(scale) + gammaln(shape) - (shape - 1) * jnp.log(x) + x / scale
+    return shape * jnp.log(scale) + log_gamma(shape) - (shape - 1) * jnp.log(x) + x / scale
 
 
 def _kept_positive(shape: Array) -> tuple[Array, Array]:

@@ -36,7 +36,7 @@ def molt(
     n_growing = 1 if terminal else n_maturities
     molting = present[:, :n_growing] * year.p_molt[:, None]
     if len(growth) == 1:
-        grown = jnp.einsum("xmi,xij->xmj", molting, growth[0])
+        grown = jnp.einsum("xij,xmi->xmj", growth[0], molting)
     else:
         grown = (
             jnp.einsum("xmi,pxij->pxmj", molting, growth) * year.period[:, None, None, None]

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,13 @@ def build_problem(model: Model, start: Mapping[str, float] | None = None) -> Pro
         & set(engine.term_names),
         peel=engine.peel,
     )
+
+
+def for_corrected_ofl(model: Model, problem: Problem) -> Problem | None:
+    """The model's problem with corrected reference points, if that needs only other data."""
+    if model.corrections or "capture_rate_shared_by_shells" in model.conventions:
+        return None
+    return replace(problem, data={**problem.data, "faults": np.zeros_like(problem.data["faults"])})
 
 
 def build_scope(model: Model, start: Mapping[str, float] | None = None) -> Scope:

@@ -68,10 +68,12 @@ class Recruitment:
         shape, scale = values(nodes.T[..., None])
         if form == "gamma":
             n = last_bin.max()
-            terms = gamma.log_kernel_at_points(
-                shape, scale, self.edges[:n], self.edges[1 : n + 1], _POINTS
-            )
-            shares = jax.nn.softmax(terms, axis=(1, 2), where=(bins[:n] <= last)[..., None]).sum(2)
+            lower, upper = self.edges[:n], self.edges[1 : n + 1]
+            bulk = jnp.clip(shape * scale, max(lower[0], upper[0] / 2), self.edges[last])
+            level = gamma.log_kernel(shape, scale, bulk)
+            shares = gamma.kernel_between(shape, scale, lower, upper, _POINTS, level)
+            shares = jnp.where(bins[:n] <= last, shares, 0.0)
+            shares /= shares.sum(1, keepdims=True)
             return jnp.pad(shares, ((0, 0), (0, len(bins) - n)))
         above_first_edge = (self.edges[:-1] + self.edges[1:]) / 2 - self.edges[0]
         shares = jax.nn.softmax((shape - 1) * np.log(above_first_edge) - above_first_edge / scale)

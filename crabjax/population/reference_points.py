@@ -8,7 +8,7 @@ from jaxtyping import Array
 from crabjax.errors import InputError
 from crabjax.inference.problem import Data
 from crabjax.management.control_rule import solve_control_rule
-from crabjax.management.roots import falling_root
+from crabjax.management.roots import MOST_STEPS, falling_root
 from crabjax.model.ranges import expand
 from crabjax.population.averages import Averages
 from crabjax.population.future import Future
@@ -16,6 +16,8 @@ from crabjax.population.stock import Builder, State, Stock, mature_biomass
 from crabjax.population.tape import add_by
 
 _WINDOWS = ("recruitment_years", "mortality_years", "season_years", "growth_year")
+# These faults are data, so that the corrected OFL needs no second compilation.
+SWITCHED_FAULTS = ("inflated_mean_capture_rate", "swapped_catch_equation", "five_newton_steps")
 
 
 class ReferencePoints:
@@ -25,8 +27,6 @@ class ReferencePoints:
         self.settings = model.reference_points
         self.years, self.sexes = builder.scope.years, model.sexes
         self.recapture = tuple(season.recapture for season in model.seasons)
-        self.swapped = "swapped_catch_equation" in model.conventions
-        self.newton_steps = 5 if "five_newton_steps" in model.conventions else None
         natural = self.settings.natural_mortality or 0.0
         self.tier_4_m = np.array(builder.scope.term(natural, model.last_year).node)
         self.fleet_windows = []
@@ -55,14 +55,15 @@ class ReferencePoints:
             "fleets": fleets.swapaxes(0, 1),
         }
 
-    def future(self, state: State, windows: Data) -> Future:
+    def future(self, state: State, data: Data) -> Future:
         """Average conditions, with fisheries open as they are in a projection."""
+        windows, (inflated, swapped, _) = data["windows"], data["faults"]
 
         def mean(window: str, by_year: Array) -> Array:
             return by_year[0] if len(by_year) == 1 else jnp.tensordot(windows[window], by_year, 1)
 
         stock, averages = self.stock, self.averages
-        fishing = averages(state, windows["fleets"])
+        fishing = averages(state, windows["fleets"], inflated)
         if self.settings.f_is == "largest":
             mean_f = jnp.tensordot(1.0 * averages.directed, fishing.capturing, 1)[0].max()
         else:
@@ -73,7 +74,7 @@ class ReferencePoints:
         return Future(
             stock.calendar,
             self.recapture,
-            self.swapped,
+            swapped,
             state.growth,
             jax.tree.map(lambda by_year: mean("growth_year", by_year), state.years.molt),
             recruits[:, None] * mean("growth_year", state.recruit_sizes),
@@ -87,8 +88,8 @@ class ReferencePoints:
             jnp.asarray(stock.sex_weight),
         )
 
-    def __call__(self, state: State, windows: Data, last_year: Array) -> dict[str, Array]:
-        settings, future = self.settings, self.future(state, windows)
+    def __call__(self, state: State, data: Data) -> dict[str, Array]:
+        settings, future = self.settings, self.future(state, data)
         by_sex = mature_biomass(state.numbers[future.calendar.mating], state.weight, state.ogive)
         mmb = by_sex @ future.sex_weight
         steady = future._replace(seasons=jnp.asarray(self.averages.in_equilibrium))
@@ -100,12 +101,12 @@ class ReferencePoints:
                 left = steady.at_equilibrium(steady.scaling(f), settings.spin_up).mature_biomass
                 return left / b_msy - 1
 
-            f_msy = falling_root(surplus, 0.5, steps=self.newton_steps)
+            f_msy = falling_root(surplus, 0.5, steps=jnp.where(data["faults"][2], 5, MOST_STEPS))
         else:
-            b_msy = windows["recruitment_years"] @ mmb
+            b_msy = data["windows"]["recruitment_years"] @ mmb
             f_msy = settings.gamma * state.values(self.tier_4_m)
 
-        last = last_year - self.years[0]
+        last = data["last_year"] - self.years[0]
         now = state.numbers[0][last + 1]
 
         def status_after(share: Array) -> Array:

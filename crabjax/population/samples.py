@@ -139,10 +139,15 @@ class Samples:
         self.sample, self.view_row, self.curve, self.rate = np.array(pieces, int).reshape(-1, 4).T
 
     def at_unit_rate(self, state: State, views: Array) -> Float[Array, "piece size"]:
-        return gather(views, self.view_row) * gather(state.fates, self.curve)
+        return _own_rows(views, self.view_row) * _own_rows(state.fates, self.curve)
 
     def rates(self, state: State) -> Float[Array, " piece"]:
         return state.values(self.rate)
+
+
+def _own_rows(table: Array, rows: np.ndarray) -> Array:
+    """Gathers from just the stretch in use, which is all that the gradient then has to fill."""
+    return gather(table[rows.min() : rows.max() + 1], rows - rows.min())
 
 
 def observed_from(year: int, season: int, samples: str, lead: int) -> int:

@@ -1,6 +1,7 @@
 """A year in the life of the stock: the one step behind history, equilibrium and projection."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from crabjax.population.mortality import Rate
 Growth = Float[Array, "period sex size new_size"]
 
 _NEGLIGIBLE = 1e-16  # of a cohort
-_OLDEST = 20_000  # years: enough for a natural mortality of 0.002
+_MOST_MOVES = 20_000
 
 
 class Calendar(NamedTuple):
@@ -88,20 +89,32 @@ def equilibrium(
         return numbers - pass_year(calendar, growth, numbers, barren)[0]
 
     entering = pass_year(calendar, growth, empty, year)[0]
-    return jax.lax.custom_linear_solve(lost, entering, _accumulate, _accumulate)
+    solve = partial(_accumulate, 1 / (1 - _staying(calendar, growth, barren, shape)))
+    return jax.lax.custom_linear_solve(lost, entering, solve, solve)
 
 
-def _accumulate(lost: Callable[[Numbers], Numbers], entering: Numbers) -> Numbers:
-    """Sum a cohort over its life. The answer is NaN if it never dies out."""
+def _staying(calendar: Calendar, growth: Growth, barren: Year, shape: tuple[int, ...]) -> Numbers:
+    """The share of each class and size that is still there a year later."""
+    classes = np.eye(shape[1] * shape[2]).reshape(-1, 1, *shape[1:3], 1) * np.ones(shape)
+    unmoved = growth * np.eye(shape[-1])
+    left = jax.vmap(lambda numbers: pass_year(calendar, unmoved, numbers, barren)[0])(classes)
+    return jax.lax.stop_gradient((left * classes).sum(0))
+
+
+def _accumulate(stay: Numbers, lost: Callable[[Numbers], Numbers], entering: Numbers) -> Numbers:
+    """Follow a cohort from class to class, counting its whole mean `stay` in each at once.
+
+    The answer is NaN if it never dies out.
+    """
     negligible = _NEGLIGIBLE * jnp.abs(entering).sum()
 
-    def age(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        total, cohort, years = state
-        return total + cohort, cohort - lost(cohort), years + 1
+    def move(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        total, cohort, moves = state
+        return total + cohort * stay, cohort - lost(cohort * stay), moves + 1
 
     def alive(state: tuple[Array, Array, Array]) -> Array:
-        return (jnp.abs(state[1]).sum() > negligible) & (state[2] < _OLDEST)
+        return (jnp.abs(state[1]).sum() > negligible) & (state[2] < _MOST_MOVES)
 
     start = (jnp.zeros_like(entering), entering, jnp.asarray(0))
-    total, cohort, years = jax.lax.while_loop(alive, age, start)
-    return jnp.where(years < _OLDEST, total + cohort, jnp.nan)
+    total, _, moves = jax.lax.while_loop(alive, move, start)
+    return jnp.where(moves < _MOST_MOVES, total, jnp.nan)
