@@ -16,6 +16,7 @@ from crabjax.inference.batch import Progress
 from crabjax.inference.checks import Check
 from crabjax.inference.draws import draw
 from crabjax.inference.laplace_solution import LaplaceSolution
+from crabjax.inference.nuts import Schedule
 from crabjax.model.tiers import Tier4Model
 from crabjax.smoother.result import SmootherFit
 from crabjax.store.folder import ResultFolder
@@ -100,9 +101,8 @@ def posterior_of(fit: Fit, plan: Plan, out: str | Path | None, progress: Progres
 
     posterior = run()
     if plan.draws is None and not posterior.trusted:
-        if any(check.name == "divergences" and not check.passed for check in posterior.checks):
-            schedule = schedule._replace(target_accept=max(plan.target_accept, 0.97))
-        schedule = schedule._replace(warmup=2 * schedule.warmup, draws=2 * schedule.draws)
+        careful = max(plan.target_accept, 0.95)
+        schedule = Schedule(2 * schedule.warmup, 2 * schedule.draws, careful, plan.seed)
         posterior = run()
     policy: dict[str, Any] = {"p_star": plan.p_star, "buffer": plan.buffer, "sigma_b": None}
     if folder := fit.claim(out, "sample", chains=plan.chains, **schedule._asdict(), **policy):

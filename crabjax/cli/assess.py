@@ -76,7 +76,7 @@ def _describe(out: Path | None, summary: Summary) -> Iterator[str]:
     yield from output.table(list(headline.key_figures(summary).items()))
     yield from map(output.paragraph, headline.sentences(summary))
     yield ""
-    yield from (output.paragraph(f"Note: {note}") for note in summary["notes"])
+    yield from (output.paragraph(f"Note: {note}") for note in headline.notes(summary))
     yield from output.findings(
         summary, "The result passed its checks.", "Do not use this result for advice."
     )

@@ -28,7 +28,10 @@ def composition_items(summary: Summary, tables: Tables) -> Iterator[Plot]:
         )
         draw = partial(overview, cells, means[means["series"] == name], size)
         yield Plot(slug(f"sizes {name}"), title, caption, draw)
-        caption = "Each year's observed proportions (shaded) and the model's (line)."
+        caption = (
+            "Each year's proportions, as they are fitted: an end bin holds any tail that was "
+            "compressed into it, and series that are joined add up to 1 together."
+        )
         draw = partial(by_year, cells, size)
         yield Plot(slug(f"sizes by year {name}"), f"{title}, by year", caption, draw)
 

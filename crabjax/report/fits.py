@@ -46,10 +46,12 @@ def totals(table: pd.DataFrame, names: list[str]) -> Figure:
     for (left, right), name in zip(grid, names, strict=True):
         rows = table[table["series"] == name].sort_values("year", kind="stable")
         year, observed, fitted = rows["year"], rows["observed"], rows["fitted"].any()
+        # A series that is not fitted can have years in which its fleet has no gear.
+        known = rows["fitted"] | (rows["predicted"] > 0)
         spread = np.exp(1.96 * np.sqrt(np.log1p(rows["cv"] ** 2)))
         left.vlines(year, observed / spread, observed * spread, color=style.GREY, lw=0.8)
         left.plot(year, observed, "o", ms=3, color=style.BLACK, label="Observed")
-        style.line_by_year(left, year, rows["predicted"], label="Model")
+        style.line_by_year(left, year, rows["predicted"].where(known), label="Model")
         left.set_title(style.wrapped(name + ("" if fitted else " (not fitted)"), 65), loc="left")
         style.label(left, "Year", f"{_KINDS[rows['kind'].iloc[0]]} ({rows['unit'].iloc[0]})")
         style.amounts(left)
@@ -57,7 +59,7 @@ def totals(table: pd.DataFrame, names: list[str]) -> Figure:
         highest = 2 * max(observed.max(), rows["predicted"].max())
         if 0 < highest < left.get_ylim()[1]:
             left.set_ylim(top=highest)
-        style.residual_bars(right, year, rows["standardised"])
+        style.residual_bars(right, year, rows["standardised"].where(known))
         style.label(right, "Year", "Residual (SDs)")
     style.legend(figure)
     return figure

@@ -39,13 +39,17 @@ def key_figures(summary: Summary) -> dict[str, str]:
 
 def sentences(summary: Summary) -> list[str]:
     found = [_status(summary), _overfishing(summary), _ofl(summary), _abc(summary)]
-    if summary["faults"]:
+    if count := len(summary["faults"]):
         found.append(
-            f"The model keeps faults of its source: {'; '.join(summary['faults'].values())}. "
-            "Without them, at the same parameters, the OFL is "
+            f"The model keeps {f'{count} faults' if count > 1 else 'a fault'} of its source, "
+            "which the notes describe. Corrected, at the same parameters, the OFL is "
             f"{_in_units(summary, 'corrected_ofl')}."
         )
     return found
+
+
+def notes(summary: Summary) -> list[str]:
+    return [*(f"Fault kept: {fault}." for fault in summary["faults"].values()), *summary["notes"]]
 
 
 def _status(summary: Summary) -> str:

@@ -1,5 +1,6 @@
 """The sections on studies that fit the model again: peels, jitters, profiles and the like."""
 
+import re
 from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -50,7 +51,7 @@ def retrospective_items(summary: Summary, tables: Tables) -> Items:
         )
         totals = tables.get("fit_totals")
         units = {} if totals is None else dict(zip(totals["series"], totals["unit"], strict=True))
-        usual = summary["units"]["biomass"] if "smoother_parameters" in tables else "Index"
+        usual = summary["units"]["biomass"] if "smoother_parameters" in tables else "its own unit"
         draw = partial(hindcast, tables["hindcast_predictions"], units, usual)
         yield Plot("hindcast", "Hindcast", caption, draw)
         caption = (
@@ -166,7 +167,9 @@ def hindcast(table: pd.DataFrame, units: Mapping[Any, str], usual: str) -> Figur
         axes.plot(
             year, rows["naive"], "x", ms=6, color=style.VERMILION, label="Previous observation"
         )
-        axes.set_ylabel("CPUE" if str(name).startswith("cpue[") else units.get(name, usual))
+        axes.set_ylabel(
+            "CPUE" if str(name).startswith("cpue[") else f"Index ({units.get(name, usual)})"
+        )
         axes.set_xlim(year.min() - 1, year.max() + 1)
         axes.margins(y=0.3)
         style.amounts(axes)
@@ -201,7 +204,9 @@ def profile(points: pd.DataFrame, components: pd.DataFrame, label: str) -> Figur
     largest = components.groupby("component")["change"].max().nlargest(_MOST_COMPONENTS)
     for place, name in enumerate(largest.index[largest > 0.01]):
         rows = components[components["component"] == name]
-        axes.plot(rows["value"], rows["change"], label=name, **style.look(place))
+        axes.plot(
+            rows["value"], rows["change"], label=re.sub(r"/ALL_\w+", "", name), **style.look(place)
+        )
     axes.axhline(_RISE_AT_95, color=style.GREY, ls=":", lw=1)
     style.legend(figure)
     return figure

@@ -113,17 +113,21 @@ def control_rule(summary: Summary, history: pd.DataFrame) -> Figure:
     figure, axes = style.single("MMB at mating / B_MSY", "Directed F (per year)", height=5)
     ratio, f = history["mmb"].to_numpy() / summary["b_msy"], history["f"].to_numpy()
     alpha, beta, f_msy = summary["alpha"], summary["beta"], summary["f_msy"]
-    widest = 1.05 * max(1.5, np.nanmax(ratio), summary["status_ratio"])
+    # A few extreme years should not squeeze the rule into a corner.
+    widest = 1.05 * max(1.5, min(np.nanmax(ratio), 4), ratio[-1], summary["status_ratio"])
+    highest = 1.05 * max(f_msy, min(np.nanmax(f), 5 * f_msy), f[-1])
+    if beyond := int(((ratio > widest) | (f > highest)).sum()):
+        axes.set_title(f"Years beyond the axes: {beyond}", loc="right")
     corners = [0, 0, f_msy * (beta - alpha) / (1 - alpha), f_msy, f_msy]
     axes.plot([0, beta, beta, 1, widest], corners, color=style.BLACK, lw=2, label="F_OFL")
     axes.axvline(0.5, color=style.GREY, ls="--", label="MSST")
     axes.plot(ratio, f, color=style.GREY, ls="-", lw=0.5, zorder=1)
-    points = axes.scatter(ratio, f, c=history["year"], cmap="viridis_r", s=28, clip_on=False)
+    points = axes.scatter(ratio, f, c=history["year"], cmap="viridis_r", s=28)
     figure.colorbar(points, label="Year", format="%d")
     axes.plot(ratio[-1], f[-1], "s", ms=10, mfc="none", mec=style.BLUE, label="Completed year")
     now = summary["status_ratio"], summary["f_ofl"]
     axes.plot(*now, "*", ms=15, color=style.VERMILION, label="If the OFL is caught")
-    axes.set_xlim(min(0, np.nanmin(ratio)), widest)
+    axes.set(xlim=(min(0, np.nanmin(ratio)), widest), ylim=(-0.03 * highest, highest or 1))
     style.legend(figure)
     return figure
 

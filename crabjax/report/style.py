@@ -148,17 +148,19 @@ class Cells:
         self.axes.tick_params(labelsize=8)
         self.axes.set(xlim=(0, self.columns), ylim=(-rows - 0.04, 0))
         for place in range(count):
-            floor = self.at(place, [self.low, self.low + self.span], [0, 0])
-            self.axes.plot(*floor, color=GREY, ls="-", lw=0.5)
+            corner = self.at(
+                place, self.low + self.span * np.array([0, 0, 1]), [self.highest, 0, 0]
+            )
+            self.axes.plot(*corner, color=GREY, ls="-", lw=0.5)
 
     def at(self, place: int, x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
         row, column = divmod(place, self.columns)
         across = 0.06 + 0.88 * (np.asarray(x, float) - self.low) / self.span
-        return column + across, 0.78 * np.asarray(y, float) / self.highest - row - 1
+        return column + across, 0.8 * np.asarray(y, float) / self.highest - row - 1
 
     def name(self, place: int, text: str) -> None:
         row, column = divmod(place, self.columns)
-        self.axes.text(column + 0.06, -row - 0.06, text, va="top", fontsize=8)
+        self.axes.text(column + 0.08, -row - 0.2, text, va="top", fontsize=8)
 
 
 def _ticks(low: float, high: float, count: int) -> np.ndarray:
