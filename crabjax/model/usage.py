@@ -8,8 +8,8 @@ from crabjax.model.formula import names_in, parse_formula
 from crabjax.model.settings import Settings, formulas_in
 from crabjax.model.stock import Model
 
-_CURVE_FIELDS = {"selectivity", "availability", "retention", "probability", "curve"}
-_VALUE_FIELDS = {
+CURVE_FIELDS = {"selectivity", "availability", "retention", "probability", "curve"}
+VALUE_FIELDS = {
     *("mortality_share", "numbers", "male_share", "total", "recruitment", "rate", "weight"),
     *("shape", "shape2", "scale", "shares", "mean", "median", "sd", "df", "natural_mortality"),
     *("intercept", "slope", "coefficient", "exponent", "pre_molt", "post_molt", "increment"),
@@ -65,13 +65,13 @@ def _within(
             here = (*path, field)
             if value is None:
                 continue
-            if field in _CURVE_FIELDS and isinstance(value, str):
+            if field in CURVE_FIELDS and isinstance(value, str):
                 yield Use(here, years, curve=value)
             elif _holds_settings(value):
                 yield from _within(model, value, here, years)
             elif field in _LISTS_OF_VALUES:
                 yield from (Use(here, years, one) for one in value)
-            elif field in _VALUE_FIELDS or (field == "of" and path[0] == "penalties"):
+            elif field in VALUE_FIELDS or (field == "of" and path[0] == "penalties"):
                 yield Use(here, years, value)
     elif isinstance(item, Mapping):
         for name, value in item.items():

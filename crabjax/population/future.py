@@ -19,6 +19,8 @@ class Outcome(NamedTuple):
     mature_biomass: Scalar  # at mating, with the sexes weighted as the stock is managed
     retained: Float[Array, "fishery sex"]  # biomass
     killed: Float[Array, "fishery sex"]  # retained crab and dead discards
+    starts: tuple[Numbers, ...]  # at the start of each season
+    exposure: tuple[Array, ...]  # by season; the catch is numbers * rate * exposure
 
 
 class Future(NamedTuple):
@@ -50,7 +52,7 @@ class Future(NamedTuple):
             for rates in (self.fishing.retaining, self.fishing.killing)
         )
         by_sex = mature_biomass(starts[self.calendar.mating], self.weight, self.ogive)
-        return Outcome(following, by_sex @ self.sex_weight, retained, killed)
+        return Outcome(following, by_sex @ self.sex_weight, retained, killed, starts, (*exposure,))
 
     def at_equilibrium(self, scaling: Array, spin_up: int | None = None) -> Outcome:
         shape = self.fishing.killing.shape[1:]

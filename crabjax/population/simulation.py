@@ -101,9 +101,8 @@ class Simulator:
             if n > 0 and expected.sum() > 0:
                 theta = self.expected[f"{name}/dispersion"][parts[0], 0]
                 shares = (expected / expected.sum()).ravel()
-                drawn[parts] = _sample(rng, part.likelihood, shares, n, theta).reshape(
-                    len(parts), -1
-                )
+                counts = draw_sizes(rng, part.likelihood, shares, n, theta)
+                drawn[parts] = counts.reshape(len(parts), -1)
         cells = [
             cell
             for row, counts in zip(rows, drawn, strict=True)
@@ -145,7 +144,7 @@ class Simulator:
         return rows.iloc[row].assign(recapture_size=sizes, count=count, where="")
 
 
-def _sample(
+def draw_sizes(
     rng: np.random.Generator, likelihood: str, shares: np.ndarray, n: float, theta: float
 ) -> np.ndarray:
     """The robust normal approximates a multinomial, so that is what it gets."""
