@@ -131,6 +131,8 @@ def assess(
         advice, tables = advise(model, evidence, plan, past)
         summary = plain({**advice, **evidence.summaries, **verdict(tuple(evidence.checks))})
         tables |= evidence.tables | standard_tables(summary, past)
+        if evidence.findings:
+            tables["checks"] = evidence.table_of_findings()
         if folder is not None:
             for name, table in tables.items():
                 folder.write_table(f"tables/{name}.csv", table)

@@ -10,6 +10,7 @@ import pandas as pd
 from crabjax.api.assessment_evidence import Evidence, smoother_of
 from crabjax.api.assessment_plan import Plan
 from crabjax.api.fitting import Fit
+from crabjax.inference.checks import Check
 from crabjax.management import status, tier5
 from crabjax.management.advice import Advice, max_abc_below
 from crabjax.model.ranges import as_ranges, expand
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 
 Tables = dict[str, pd.DataFrame]
 Facts = dict[str, Any]
+
+_LARGEST_STOCK = 1e6  # tonnes
 
 
 def advise(
@@ -43,6 +46,8 @@ def advise(
     else:
         facts["notes"] = [*model.notes, *[f"Source: {model.source}"] * bool(model.source)]
         facts["units"]["size"] = model.units.size
+        if model.origin and model.origin.program.lower() == "gmacs":
+            facts["notes"].append("The units are the labels in gmacs.dat, which nothing checks.")
 
     if isinstance(model, Tier5Model):
         advice = _tier_5(model, plan, facts, tables)
@@ -59,6 +64,9 @@ def advise(
             advice = replace(advice, max_abc=max_abc_below(advice.ofl, draws, plan.p_star))
 
     tonnes = status.tonnes_in(model.units.biomass) or 1.0
+    if advice.b_msy * tonnes > _LARGEST_STOCK:
+        finding = f"B_MSY is over a million tonnes if biomass is in {model.units.biomass}."
+        evidence.note("units", [Check("units", True, finding, "Check the model's units.", True)])
     last = history.reindex([advice.year - 1]).apply(pd.to_numeric, errors="coerce").iloc[0] / tonnes
     advice = replace(advice, completed_ofl=last["ofl"])
     if math.isfinite(last["total_catch"]):

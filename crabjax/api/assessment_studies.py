@@ -160,7 +160,6 @@ def gather(fit: Fit, plan: Plan, out: str | Path | None, progress: Progress) -> 
         for name in ("quantities", "components", "timeseries"):
             evidence.tables[f"compare_{name}"] = getattr(others, name)
     evidence.summaries["skipped"] = plan.skip
-    evidence.tables["checks"] = evidence.table_of_findings()
     return evidence
 
 

@@ -1,19 +1,19 @@
 """The determinations of stock status, and the buffered ABC."""
 
 import math
+import re
 
 POUNDS_PER_TONNE = 1000 / 0.45359237
 AVERAGE_CATCH_SHARE = 0.9
 """The maximum ABC as a share of an OFL that is an average catch."""
 
 _TONNES_IN = {
-    **dict.fromkeys(("t", "mt", "tonnes", "metric tons"), 1.0),
-    **dict.fromkeys(("1000 t", "kt", "thousand t"), 1000.0),
+    **dict.fromkeys(("t", "mt", "tonne", "metricton"), 1.0),
+    **dict.fromkeys(("lb", "pound"), 1 / POUNDS_PER_TONNE),
+    "kt": 1000.0,
     "kg": 0.001,
-    "lb": 1 / POUNDS_PER_TONNE,
-    "1000 lb": 1e3 / POUNDS_PER_TONNE,
-    "million lb": 1e6 / POUNDS_PER_TONNE,
 }
+_MULTIPLES = {None: 1.0, "1000": 1e3, "thousand": 1e3, "million": 1e6}
 
 
 def level(status_ratio: float, beta: float) -> str:
@@ -45,5 +45,9 @@ def million_pounds(tonnes: float) -> float:
 
 
 def tonnes_in(unit: str) -> float | None:
-    """None for a unit that is not known."""
-    return _TONNES_IN.get(unit.strip().lower())
+    """For a unit such as "1000 t" or "millions of lbs"; None for one that is not known."""
+    words = re.sub(r"[\s_',]", "", unit.lower())
+    parts = re.fullmatch(r"(?:(1000|thousand|million)s?(?:of)?)?([a-z]+?)s?", words)
+    if parts is None or parts[2] not in _TONNES_IN:
+        return None
+    return _MULTIPLES[parts[1]] * _TONNES_IN[parts[2]]

@@ -8,7 +8,8 @@ from crabjax.report.standard_tables import year_label
 
 def verdict(summary: Summary) -> str:
     if not summary["trusted"]:
-        return "Do not use this result: it failed the checks below."
+        cause = "the fit converged, but the draws behind the ABC" if summary["converged"] else "it"
+        return f"Do not use this result: {cause} failed the checks below."
     if count := len(cautions(summary)):
         return f"This result passed its checks, with {count} caution{'s' * (count > 1)} to read."
     return "This result passed its checks."

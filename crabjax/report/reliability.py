@@ -156,7 +156,7 @@ def shifts(table: pd.DataFrame, x: str, y: str) -> Figure:
     axes.set(yscale="log", xlim=(-reach, reach), ylim=np.exp([low, high]))
     style.plain_logs(axes.yaxis)
     named: list[tuple[bool, float]] = []
-    for i in np.argsort(-np.hypot(rows["shift"].to_numpy(), 2 * logs))[:12]:
+    for i in np.argsort(-np.hypot(rows["shift"].to_numpy(), 2 * np.maximum(logs, -1)))[:12]:
         name, shift, ratio = rows.iloc[i][["name", "shift", "ratio"]]
         # Labels run towards the middle, so only one fits at each height on each side.
         if all(

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import crabjax
-from crabjax.management import tier5
+from crabjax.management import status, tier5
 from crabjax.management.advice import Advice, max_abc_below
 
 
@@ -39,3 +39,17 @@ def test_determinations_use_the_completed_year_and_can_be_unknown():
     advice = Advice(2020, 3, 10, 9.9, 0.25, "", **known, completed_catch=8).summary()
     assert [advice[key] for key in ("level", "msst", "abc")] == ["b", 50, 7.5]
     assert (advice["overfished"], advice["overfishing"]) == (True, None)
+
+
+@pytest.mark.parametrize(
+    ("unit", "tonnes"),
+    [
+        ("Tonnes", 1),
+        ("1000 mt", 1000),
+        ("1000 lbs", 0.45359237),
+        ("millions of lb", 453.59237),
+        ("tons", None),
+    ],
+)
+def test_units_as_models_spell_them(unit, tonnes):
+    assert status.tonnes_in(unit) == pytest.approx(tonnes)

@@ -27,6 +27,7 @@ CASES = [
     "seo-yelloweye-priors",
     "tanner-2022",
 ]
+pytestmark = pytest.mark.long
 each_case = pytest.mark.parametrize("case", CASES)
 
 
