@@ -27,6 +27,7 @@ _HOMES = {
     "hindcast": "crabjax.api.hindcasting",
     "sensitivity": "crabjax.api.sensitivities",
     "missing_survey": "crabjax.api.sensitivities",
+    "laplace_check": "crabjax.api.laplace_checking",
     "compare": "crabjax.api.comparison",
     "smooth": "crabjax.api.smoothing",
     "f_ofl": "crabjax.management.tiers",

@@ -15,6 +15,7 @@ from crabjax.formats.native.reader import build_model
 from crabjax.formats.native.writer import native_files
 from crabjax.model.checks import check_model, unknown
 from crabjax.model.overview import overview, tier_overview
+from crabjax.model.random import spelt_out
 from crabjax.model.stock import Model
 from crabjax.store.files import plain, write_new_folder
 
@@ -69,6 +70,7 @@ def check(model: "AnyModel | str | Path") -> dict[str, Any]:
     if not isinstance(own, Model):
         return plain(tier_overview(own))
     # Building finds what only the formulas' values can show. It compiles nothing.
+    own = spelt_out(own)
     Setup(own).problem()
     return plain(overview(own))
 
@@ -101,4 +103,5 @@ def _size_structured(
     if not isinstance(own, Model):
         raise InputError(f"Only a size-structured model can be {done}, and {own.name} is not one.")
     start = Setup.of(own, parameters, corrected).start or {}
+    own = spelt_out(own) if start else own  # the values may include those of random processes
     return own.corrected() if corrected else own, start

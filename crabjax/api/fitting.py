@@ -1,8 +1,8 @@
 """Evaluate a model at given parameters, or fit it."""
 
 import warnings
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +10,14 @@ import numpy as np
 import pandas as pd
 
 from crabjax import runtime
-from crabjax.api.models import Parameters, Setup
+from crabjax.api.models import Parameters, Setup, load
+from crabjax.api.processes import (
+    corrected_means,
+    has_processes,
+    process_summary,
+    process_table,
+    require_processes,
+)
 from crabjax.api.progress import reporting
 from crabjax.api.scales import SCALE_COLUMNS, to_natural
 from crabjax.inference import solution as inference
@@ -110,6 +117,11 @@ class Evaluation:
             "quantity"
         )
 
+    @property
+    def processes(self) -> pd.DataFrame:
+        """A row for each random process's SD and correlation, and each covariate's effect."""
+        return process_table(self.model, self.estimates)
+
     def _parameter_se(self) -> np.ndarray:
         return np.full(len(self.point.x), np.nan)
 
@@ -140,6 +152,7 @@ class Evaluation:
                 "components": self.components,
                 "years": self.point.problem.years,
                 **_with_parts_together(self.point.derived),
+                **process_summary(self.processes, self.point),
                 **verdict(self.checks),
             }
         )
@@ -153,6 +166,8 @@ class Evaluation:
             "reference_points": self.reference_points.reset_index(),
         }.items():
             folder.write_table(f"{command}/{name}.csv", table)
+        if has_processes(self.model):
+            folder.write_table(f"{command}/processes.csv", self.processes)
         folder.write_json(f"{command}/summary.json", self.summary())
 
 
@@ -161,6 +176,7 @@ class Fit(Evaluation):
     """A maximum likelihood fit and the evidence that it converged."""
 
     point: Solution
+    means: Mapping[str, np.ndarray] | None = None  # over the random processes, if asked for
 
     @classmethod
     def of(cls, setup: Setup, solution: Solution) -> "Fit":
@@ -218,10 +234,12 @@ class Fit(Evaluation):
             "bounds": self.bounds.to_dict("records"),
             "correlations": self.correlations.head(100).to_dict("records"),
         }
+        if self.means is not None:
+            fitted["bias_corrected"] = _with_parts_together(self.means)
         return {**super().summary(), **plain(fitted)}
 
     def _write(self, folder: ResultFolder, command: str) -> None:
-        if self.model.origin is not None:
+        if self.model.origin is not None and not has_processes(self.model):
             from crabjax.formats.load import write_parameters
 
             with folder.writing(f"{command}/estimates.par") as scratch:
@@ -256,6 +274,8 @@ def fit(
     model: "AnyModel | str | Path",
     parameters: Parameters = None,
     *,
+    random: str | Iterable[str] = (),
+    bias_correct: bool = False,
     corrected: bool = False,
     device: str | None = None,
     out: str | Path | None = None,
@@ -265,8 +285,11 @@ def fit(
 
     From the model's initial values the phases are fitted in turn. Given `parameters` are
     taken to be near an optimum, so all are freed at once, and phases are the second attempt.
+    `random` is as in `load`, and `bias_correct` adds `.means` over those processes.
     """
-    setup = Setup.of(model, parameters, corrected)
+    setup = Setup.of(load(model, random=random), parameters, corrected)
+    if bias_correct:
+        require_processes(setup.model, "a bias correction")
     with runtime.on_device(device), reporting(progress) as report:
         problem = setup.problem()
         folder = setup.claim(out, "fit")
@@ -275,6 +298,8 @@ def fit(
             problem, phased=parameters is None, checkpoints=checkpoints, progress=report
         )
         result = Fit.of(setup, found)
+        if bias_correct:
+            result = replace(result, means=corrected_means(found))
     if folder is not None:
         result._write(folder, "fit")
     warn_unless_trusted("The fit did not converge.", result.checks)

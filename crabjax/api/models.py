@@ -1,6 +1,6 @@
 """Load a model, and turn it into a Problem. The one place that asks what kind it is."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -22,8 +22,22 @@ Parameters = str | Path | Mapping[str, float] | None
 """A parameter file, or stored values by name. None means the model's initial values."""
 
 
-def load(model: str | Path) -> "AnyModel":
-    """Read a built-in model by name, or one from its main file, or from its folder or zip."""
+def load(model: "AnyModel | str | Path", *, random: str | Iterable[str] = ()) -> "AnyModel":
+    """Read a built-in model by name, or one from its main file, or from its folder or zip.
+
+    `random` adds random processes, such as "recruitment" or "natural_mortality=ar1".
+    """
+    own = _read(model) if isinstance(model, str | Path) else model
+    if not random:
+        return own
+    if isinstance(own, TierModel):
+        raise InputError(f"{own.name} is not size-structured, so no process can be made random.")
+    from crabjax.model.random import with_random
+
+    return with_random(own, [random] if isinstance(random, str) else random)
+
+
+def _read(model: str | Path) -> "AnyModel":
     path = find_model(model)
     if tier_model := read_tier_model(path):
         return tier_model
@@ -45,6 +59,10 @@ class Setup:
         model = load(model) if isinstance(model, str | Path) else model
         if isinstance(model, Tier5Model):
             raise InputError(f"{model.name} is in Tier 5, which has nothing to fit. Use assess.")
+        if not isinstance(model, Tier4Model):
+            from crabjax.model.random import spelt_out
+
+            model = spelt_out(model)
         if isinstance(parameters, str | Path):
             parameters = _read_parameters(model, Path(parameters))
         elif parameters is not None:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from crabjax.api.fitting import Fit
+from crabjax.api.processes import has_processes
 from crabjax.api.scales import to_stored
 from crabjax.api.study import Study, failures, outcome, running, size_structured
 from crabjax.errors import InputError
@@ -189,6 +190,6 @@ def _derived_quantity(fit: Fit, over: str, parameters: list[Any]) -> tuple[str, 
     if over not in choices:
         cause = unknown("parameter or quantity", over, [*choices, *parameters])
         raise InputError(f"{fit.model.name}: {cause}")
-    if fit.point.problem.parameters.random.any():
+    if fit.point.problem.parameters.random.any() and not has_processes(fit.model):
         raise InputError(f"{over} depends on random effects, so it has no likelihood profile.")
     return choices[over]

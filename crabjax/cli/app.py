@@ -13,6 +13,7 @@ from crabjax.cli.goodness import residuals, reweight
 from crabjax.cli.jitter import jitter
 from crabjax.cli.output import plain_errors
 from crabjax.cli.profile import profile
+from crabjax.cli.random import laplace_check, with_random
 from crabjax.cli.retro import retro
 from crabjax.cli.sample import sample
 from crabjax.cli.sensitivities import hindcast, missing_survey, sensitivity
@@ -32,6 +33,7 @@ COMMANDS = (
     hindcast,
     sensitivity,
     missing_survey,
+    laplace_check,
     compare,
     smooth,
     models,
@@ -43,7 +45,7 @@ COMMANDS = (
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 for command in COMMANDS:
-    app.command()(plain_errors(command))
+    app.command()(plain_errors(with_random(command)))
 
 
 def _print_version(wanted: bool) -> None:

@@ -52,7 +52,10 @@ def par_text(model: Model, stored: Mapping[str, float], path: Path) -> str:
 
 def _origin(model: Model, path: Path) -> Origin:
     names = {slot.element for slot in model.origin.slots} - {None} if model.origin else None
-    if model.origin is None or names != set(model.elements()["name"]):
+    own = set(model.elements()["name"])
+    if names and (model.random or model.covariates):  # these add parameters of their own
+        own &= names
+    if model.origin is None or names != own:
         raise InputError(
             f"{path}: an ADMB parameter file lists values by position, so it fits only an imported "
             "model with its original parameters. Use the parameters.csv of a fit instead."

@@ -10,10 +10,10 @@ from jaxtyping import Float
 
 from crabjax.errors import InputError
 from crabjax.inference.batch import Progress, Runner, silent
+from crabjax.inference.funnels import coordinates
 from crabjax.inference.nuts import Schedule, chain
 from crabjax.inference.programs import fingerprint
 from crabjax.inference.solution import Solution, within_years
-from crabjax.inference.whitening import whiten
 from crabjax.store.checkpoints import Checkpoints
 
 
@@ -64,7 +64,7 @@ def draw(
             progress("Sampling", done, total)
 
     advance(0)
-    whitening = whiten(solution)
+    whitening = coordinates(solution)
     name = f"draws-{fingerprint(problem, solution.x, schedule)}"
     # Workers in other processes cannot call back.
     settings = (checkpoints or Checkpoints(), name, advance if runner.executor is None else None)

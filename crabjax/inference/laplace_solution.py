@@ -15,6 +15,10 @@ from crabjax.inference.points import DERIVED, TERMS, at_point, on_device
 from crabjax.inference.problem import Problem
 from crabjax.inference.solution import Point, Solution, evaluate_joint, within_years
 
+NO_MODE = Check(
+    "laplace", False, "The mode of the random effects was not found.", "Try other values."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class LaplacePoint(Point):
@@ -39,8 +43,7 @@ def evaluate_marginal(problem: Problem) -> Point:
     found = Marginal(problem)(np.array(problem.parameters.start, float))
     joint = evaluate_joint(problem.starting_at(found.x))
     if not np.isfinite(found.nll):
-        finding = "The mode of the random effects was not found."
-        joint = replace(joint, checks=(Check("laplace", False, finding, "Try other values."),))
+        joint = replace(joint, checks=(NO_MODE,))
     return LaplacePoint(problem, joint.x, joint.terms, joint.derived, joint.checks, found.nll)
 
 

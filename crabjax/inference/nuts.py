@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Array
 
 from crabjax.inference.batch import Call, Kernel, Steps
+from crabjax.inference.funnels import Coordinates
 from crabjax.inference.points import DERIVED, GRADIENT, at_point, at_points, on_device
 from crabjax.inference.problem import Data, Problem
-from crabjax.inference.whitening import Whitening
 from crabjax.store.checkpoints import Checkpoints
 
 BLOCK = 25  # iterations between checkpoints
@@ -36,7 +36,7 @@ def _build(problem: Problem) -> Callable[..., Any]:
     from numpyro.infer.util import ParamInfo
 
     def block(
-        whitening: Whitening, data: Data, start: dict[str, Array], plan: dict[str, Array]
+        whitening: Coordinates, data: Data, start: dict[str, Array], plan: dict[str, Array]
     ) -> tuple[dict[str, Array], dict[str, Array]]:
         def potential(z: Array, objective: Callable[[Array], Array]) -> Array:
             values, log_jacobian = whitening.place(z, jnp)
@@ -94,7 +94,7 @@ NUTS = Kernel(_build)
 
 def chain(
     problem: Problem,
-    whitening: Whitening,
+    whitening: Coordinates,
     schedule: Schedule,
     number: int,
     checkpoints: Checkpoints,

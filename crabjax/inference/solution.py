@@ -12,9 +12,11 @@ from crabjax.inference.batch import Progress, Runner, Steps, silent
 from crabjax.inference.bounds import Box
 from crabjax.inference.checks import Check
 from crabjax.inference.curvature import Curvature, analyse
+from crabjax.inference.laplace_search import minimise_marginal
 from crabjax.inference.optimise import Optimum, estimated, minimise
 from crabjax.inference.points import DERIVED, TERMS, at_point, on_device
 from crabjax.inference.problem import Problem
+from crabjax.inference.processes import processes_of
 from crabjax.inference.programs import fingerprint
 from crabjax.store.checkpoints import Checkpoints
 
@@ -93,6 +95,10 @@ def derive(problem: Problem, x: np.ndarray) -> dict[str, np.ndarray]:
 
 def evaluate(problem: Problem) -> Point:
     """The problem at its start values, with any random parameters integrated out."""
+    if processes_of(problem):
+        from crabjax.inference.laplace_integrated import evaluate_integrated
+
+        return evaluate_integrated(problem)
     if _has_random(problem):
         from crabjax.inference.laplace_solution import evaluate_marginal
 
@@ -101,7 +107,9 @@ def evaluate(problem: Problem) -> Point:
 
 
 def _has_random(problem: Problem) -> bool:
-    return bool((problem.parameters.random & problem.parameters.free).any())
+    """Of the kind that `laplace.py` integrates out. Processes go to `laplace_search.py`."""
+    table = problem.parameters
+    return bool((table.random & table.free).any()) and not processes_of(problem)
 
 
 def evaluate_joint(problem: Problem) -> Point:
@@ -157,7 +165,7 @@ def _run(
 ) -> list[Solution]:
     """Checkpoints are read and written here, since a worker may be on another machine."""
     checkpoints = checkpoints or Checkpoints()
-    names = [f"fit-{fingerprint(problem, settings[0])}" for problem in problems]
+    names = [f"fit-{fingerprint(problem, *settings[:2])}" for problem in problems]
     saved = [checkpoints.load(name) for name in names]
 
     def keep(i: int, one: Solution) -> None:
@@ -184,10 +192,16 @@ def _fit(
         return (yield from solve_marginal(problem, standard_errors))
     if saved is not None:
         optimum = Optimum(**saved)
+    elif processes_of(problem):
+        optimum = yield from minimise_marginal(problem, phased, standard_errors, width, progress)
     else:
         optimum = yield from minimise(problem, phased=phased, width=width, progress=progress)
     progress("Derived quantities", 0, 1)
     solution = yield from _examine(problem, optimum, standard_errors)
+    if processes_of(problem):
+        from crabjax.inference.laplace_integrated import integrated
+
+        solution = yield from integrated(solution)
     progress("Derived quantities", 1, 1)
     return solution
 

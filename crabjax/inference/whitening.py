@@ -47,8 +47,11 @@ class Whitening(NamedTuple):
         return xp.concatenate(values), log_jacobian
 
 
-def whiten(solution: Solution) -> Whitening:
-    """Flat directions are sampled between their bounds, and held if they have none."""
+def whiten(solution: Solution, leading: tuple[np.ndarray, ...] = ()) -> Whitening:
+    """Flat directions are sampled between their bounds, and held if they have none.
+
+    Each set of `leading` parameters is a block of its own, before the others.
+    """
     assert solution.curvature is not None
     table, index = solution.problem.parameters, solution.index
     box = Box.around(solution.x[index], table.lower[index], table.upper[index])
@@ -65,11 +68,15 @@ def whiten(solution: Solution) -> Whitening:
     index, lower, upper = index[sampled], box.lower[sampled], box.upper[sampled]
     centre = solution.x[index]
     room = np.minimum(centre - lower, upper - centre) / np.sqrt(np.diag(covariance))
+    for place, group in enumerate(leading):
+        room[np.isin(index, group)] = place - len(leading)
     order = np.argsort(room, kind="stable")
     factor = np.linalg.cholesky(covariance[np.ix_(order, order)])
 
     blocks = []
-    edges = np.unique(np.ceil(len(order) * np.array([0, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1])))
+    led = np.cumsum([0, *(np.isin(index, group).sum() for group in leading)])
+    shares = np.array([1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1])
+    edges = np.union1d(led, led[-1] + np.ceil((len(order) - led[-1]) * shares))
     for first, last in pairwise(edges.astype(int)):
         members, own = order[first:last], factor[first:last, first:last]
         regression = scipy.linalg.solve(factor[:first, :first].T, factor[first:last, :first].T).T

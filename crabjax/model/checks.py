@@ -55,7 +55,7 @@ def _calendar(model: Model) -> Iterator[str]:
         if count != 1:
             yield f"seasons: exactly one must have '{event} = true', but {count} do"
     series = (model.catch, model.indices, model.size_compositions, model.increments, model.maturity)
-    for items in (model.seasons, model.fleets, *series, model.tags):
+    for items in (model.seasons, model.fleets, *series, model.tags, model.covariates):
         for name, count in Counter(item.name for item in items).items():
             if count > 1:
                 yield f"the name '{name}' is used {count} times"

@@ -36,6 +36,7 @@ COLUMNS: dict[str, dict[str, Any]] = {
         "growth_year": 0,  # the year whose growth applies; 0 means the first
         "count": 1.0,
     },
+    "covariates": {**_SERIES, "value": math.nan, "sd": math.nan},  # no value: a missing year
     "effort": {"fleet": REQUIRED, "year": REQUIRED, "effort": REQUIRED},
 }
 TEXT_COLUMNS = ("series", "season", "fleet", "sex", "maturity", "shell", "where")

@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 from crabjax.model.settings import Maturity, Settings, Sex, Shell, Value
 
 Fate = Literal["total", "retained", "discarded"]  # discards count live and dead
+Form = Literal["independent", "random_walk", "ar1"]  # of a random process
 
 
 class Series(Settings):
@@ -118,6 +119,15 @@ class TagSeries(Series):
 
     table = "tags"
     offset: float = Field(default=1e-5, ge=0)  # added to each probability
+
+
+class CovariateSeries(Series):
+    """An indicator such as bottom temperature: a random process, seen with normal error."""
+
+    table = "covariates"
+    affects: str | None = None  # "recruitment" or "natural_mortality", as `random` names them
+    lag: int = Field(default=0, ge=0, le=30)  # years from the indicator to its effect
+    form: Form = "ar1"
 
 
 def check_edges(edges: tuple[float, ...] | None) -> None:

@@ -15,7 +15,10 @@ def overview(model: Model) -> dict[str, Any]:
     remarks = []
     for entry in (entry for entry in data if entry["table"] != "effort"):
         last = model.last_year + (entry["table"] != "catch")
-        outside = [year for year in entry["years"] if not model.first_year <= year <= last]
+        first = model.first_year
+        if entry["table"] == "covariates":
+            first, last = 0, model.last_year
+        outside = [year for year in entry["years"] if not first <= year <= last]
         what = f"The {entry['table']} series '{entry['series']}'"
         if not entry["years"]:
             remarks.append(f"{what} has no rows in use.")

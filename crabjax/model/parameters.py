@@ -100,6 +100,7 @@ class Parameter(Settings):
     length: int | None = None
     prior: Prior | None = None
     jitter: bool = True
+    process: str | None = None  # the random process that it belongs to; see `model.random`
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:

@@ -26,6 +26,8 @@ from crabjax.model.fleets import Fleet
 from crabjax.model.observations import (
     CatchSeries,
     CompositionSeries,
+    CovariateSeries,
+    Form,
     IncrementSeries,
     IndexSeries,
     MaturitySeries,
@@ -102,8 +104,10 @@ class Model(Settings):
     increments: Named[IncrementSeries] = ()
     maturity: Named[MaturitySeries] = ()
     tags: Named[TagSeries] = ()
+    covariates: Named[CovariateSeries] = ()
     tables: dict[str, pd.DataFrame] = Field(default={}, validate_default=True, repr=False)
     penalties: Named[Penalty] = ()
+    random: dict[str, Form] = {}  # by process, such as "recruitment"
 
     conventions: tuple[str, ...] = ()
     # Where faults are written into some of the settings above: what replaces those.

@@ -8,7 +8,7 @@ import pandas as pd
 
 from crabjax.model.stock import Model
 
-_KINDS = ("catch", "indices", "size_compositions", "increments", "maturity", "tags")
+_KINDS = ("catch", "indices", "size_compositions", "increments", "maturity", "tags", "covariates")
 _NOT_NEGATIVE = ("value", "cv", "use", "effort", "timing", "sample_size", "count", "mature_share")
 _POSITIVE = ("size", "release_size", "recapture_size", "years_at_liberty")
 _MOST_YEARS_AT_LIBERTY = 50
@@ -44,6 +44,11 @@ def _rows(kind: str, table: pd.DataFrame, bad: Any, cause: str) -> Iterator[str]
 
 
 def _numbers(kind: str, table: pd.DataFrame) -> Iterator[str]:
+    if kind == "covariates":
+        usable = np.isfinite(table["value"] + table["sd"]) & (table["sd"] > 0)
+        cause = "a value must be a number, with a positive sd"
+        yield from _rows(kind, table, table["value"].notna() & ~usable, cause)
+        return
     for column in table.columns.intersection([*_NOT_NEGATIVE, *_POSITIVE, "increment"]):
         if (kind, column) == ("increments", "cv"):
             continue

@@ -15,6 +15,7 @@ from crabjax.population.curves import CurveTable
 from crabjax.population.increments import Increments, SmallIncrements, series_rows
 from crabjax.population.maturity import Maturity
 from crabjax.population.penalties import Penalties
+from crabjax.population.random import Covariates, Deviations, covariate_rows
 from crabjax.population.reference_points import SWITCHED_FAULTS, ReferencePoints
 from crabjax.population.samples import Views
 from crabjax.population.scope import Scope
@@ -85,11 +86,13 @@ def build_engine(scope: Scope, every_series: bool = False) -> tuple[Engine, Data
         rows.setdefault(f"compositions/{row.leader.likelihood}", []).append(row)
     for kind in ("increments", "maturity", "tags"):
         rows[kind] = series_rows(builder, kind, every_series)
+    rows["covariates"] = covariate_rows(builder)
     rows = {name: table for name, table in rows.items() if len(table)}
 
     builders = {
         "totals": lambda table: Totals(builder, views, table),
         "compositions": lambda table: Compositions(builder, views, table),
+        "covariates": lambda table: Covariates(builder, table),
         "increments": lambda table: Increments(builder, table),
         "maturity": lambda table: Maturity(builder, views, table),
         "tags": lambda table: Tags(builder, stock.growth.period, table),
@@ -100,6 +103,7 @@ def build_engine(scope: Scope, every_series: bool = False) -> tuple[Engine, Data
     data = {name: likelihoods[name].data(table) for name, table in rows.items()}
     for name, part in (
         ("penalties", Penalties(builder)),
+        ("deviations", Deviations(builder)),
         ("small_increments", SmallIncrements(builder)),
     ):
         if len(part.term):

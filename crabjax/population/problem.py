@@ -10,9 +10,11 @@ import numpy as np
 from crabjax.errors import InputError
 from crabjax.inference.problem import ParameterTable, Problem
 from crabjax.model.checks import check_model, unknown
+from crabjax.model.random import spelt_out
 from crabjax.model.stock import Model
 from crabjax.population.engine import build_engine
 from crabjax.population.peel import Lifetimes
+from crabjax.population.random import processes
 from crabjax.population.scope import Scope
 
 
@@ -31,6 +33,7 @@ def build_problem(model: Model, start: Mapping[str, float] | None = None) -> Pro
         anchors=frozenset(p.name for p in model.penalties if not p.reported)
         & set(engine.term_names),
         peel=engine.peel,
+        structure={"processes": processes(scope)},
     )
 
 
@@ -42,7 +45,8 @@ def for_corrected_ofl(model: Model, problem: Problem) -> Problem | None:
 
 
 def build_scope(model: Model, start: Mapping[str, float] | None = None) -> Scope:
-    elements = check_model(model).elements()
+    model = check_model(spelt_out(model))
+    elements = model.elements()
     names = tuple(elements["name"])
     stored = elements[["start", "lower", "upper"]].to_numpy(float, copy=True)
     for name, rows in elements.groupby("parameter").indices.items():
@@ -53,7 +57,10 @@ def build_scope(model: Model, start: Mapping[str, float] | None = None) -> Scope
             raise InputError(f"{model.name}: {unknown('parameter', name, names)}")
         stored[positions[name], 0] = value
     phase = elements["phase"].to_numpy(int)
-    table = ParameterTable(names, *stored.T.copy(), phase, np.zeros(len(names), bool))  # type: ignore[call-arg]
+    random = np.array(
+        [model.parameters[p].process is not None for p in elements["parameter"]], bool
+    )
+    table = ParameterTable(names, *stored.T.copy(), phase, random & (phase > 0))  # type: ignore[call-arg]
     return Scope(model, table, Lifetimes(model, elements))
 
 

@@ -38,7 +38,7 @@ class _Expectations:
                 found[name], found["growth_scale"] = part.predict(state, data[name])
             elif name == "maturity":
                 found[name] = part.predict(state, views)
-            elif name == "tags":
+            elif name in ("tags", "covariates"):
                 found[name] = part.predict(state)
         return found
 
@@ -75,6 +75,10 @@ class Simulator:
             tables["maturity"].loc[self.rows["maturity"].index, "mature_share"] = drawn
         if "tags" in self.rows:
             tables["tags"] = self._tags(rng)
+        if "covariates" in self.rows:
+            rows = self.rows["covariates"]
+            drawn = rng.normal(self.expected["covariates"], rows["sd"])
+            tables["covariates"].loc[rows.index, "value"] = drawn
         name = self.model.name.removesuffix(_LABEL) + _LABEL
         note = f"These data are simulated, with seed {seed}. They describe no real stock."
         return self.model.but(name=name, notes=(note,), source="", tables=tables, sources={})

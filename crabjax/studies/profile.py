@@ -73,6 +73,7 @@ def over_derived(
         terms=_Constrained(fit.problem.terms, fit.problem.derived, quantity, position),
         term_names=(*fit.problem.term_names, "constraint"),
         anchors=fit.problem.anchors | {"constraint"},
+        structure={**fit.problem.structure, "unconstrained": fit.problem},
     )
     multipliers = (estimate - values) / se  # exact if the profile is a parabola
     solutions, misses = [fit] * len(values), np.zeros(len(values))

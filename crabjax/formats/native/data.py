@@ -20,6 +20,7 @@ _UNIQUE = {
     "catch": _TOTAL_KEYS,
     "indices": (*_TOTAL_KEYS, "timing"),
     "size_compositions": (*_TOTAL_KEYS, "sex", "maturity", "shell", "size"),
+    "covariates": ("series", "year"),
     "effort": ("fleet", "year"),
 }
 _CLASS_WORDS = {

@@ -1,0 +1,92 @@
+"""The `--random` option, and `crabjax laplace-check`."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Annotated, Any
+
+from typer import Option
+
+from crabjax.cli import options, output
+from crabjax.cli.output import Summary, number
+
+Random = Annotated[
+    list[str] | None,
+    Option(
+        metavar="PROCESS",
+        help="Make a process random, such as recruitment or natural_mortality=ar1. Repeatable.",
+    ),
+]
+
+
+def with_random(command: Callable[..., None]) -> Callable[..., None]:
+    """Give `--random` to a command that takes a MODEL, which it then receives loaded."""
+    signature = inspect.signature(command)
+    if getattr(signature.parameters.get("model"), "annotation", None) != options.Model:
+        return command
+
+    @functools.wraps(command)
+    def run(model: Any, random: list[str] | None = None, **settings: Any) -> None:
+        if random:
+            from crabjax.api.models import load
+
+            model = load(model, random=random)
+        command(model, **settings)
+
+    added = inspect.Parameter(
+        "random", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Random
+    )
+    run.__signature__ = signature.replace(parameters=[*signature.parameters.values(), added])  # type: ignore[attr-defined]
+    run.__annotations__ = {**command.__annotations__, "random": Random}
+    return run
+
+
+def processes(summary: Summary) -> Iterator[str]:
+    """The lines that random processes add to a fit's summary."""
+    if "processes" in summary:
+        yield from output.records(
+            [
+                {**row, "label": "{process} ({form}): {quantity}".format(**row)}
+                for row in summary["processes"]
+            ],
+            label="Random process:",
+            estimate="estimate:.6g",
+            se="standard error:.4g",
+            lower_95="2.5%:.4g",
+            upper_95="97.5%:.4g",
+        )
+        yield f"Marginal AIC: {number(summary['marginal_aic'], '.3f')}\n"
+
+
+def laplace_check(
+    model: options.Model,
+    replicates: Annotated[int, Option(help="Data sets to simulate.")] = 100,
+    parameters: options.Parameters = None,
+    corrected: options.Corrected = False,
+    device: options.Device = None,
+    out: options.Out = None,
+    seed: options.Seed = 0,
+    as_json: options.Json = False,
+) -> None:
+    """Fit a model with random effects, and check the Laplace approximation by simulation."""
+    from crabjax.api import fitting, laplace_checking, models
+
+    loaded = laplace_checking.require_replicates(models.load(model), replicates, seed)
+    fit = fitting.fit(loaded, parameters, corrected=corrected, device=device, out=out)
+    result = laplace_checking.laplace_check(fit, replicates, seed=seed, device=device, out=out)
+    output.finish(result.summary(), as_json, _describe)
+
+
+def _describe(summary: Summary) -> Iterator[str]:
+    yield f"{summary['model']}: {summary['replicates']} data sets. SDs are on the log scale.\n"
+    yield from output.records(
+        summary["parameters"],
+        name="Parameter:",
+        bias="bias:+.3g",
+        error="simulation error:.2g",
+        se="standard error:.3g",
+        p_value="p:.3f",
+    )
+    yield from output.findings(
+        summary, "The check is complete.", "This check is not to be trusted."
+    )

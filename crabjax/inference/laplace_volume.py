@@ -1,0 +1,142 @@
+"""What the Laplace approximation adds to the objective, from the compiled gradient alone.
+
+That is V = ½ ln det H - (N/2) ln 2π, at the mode of the N random parameters. Take axes w with
+Σ w wᵀ = H⁻¹, each one standard deviation long. Along them the gradient's first differences give
+H, and its second differences the third derivatives that the slope of V needs. For a large model
+this runs as fast as the automatic derivatives of `laplace.py`, and compiles nothing new.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from crabjax.inference.batch import Steps
+from crabjax.inference.bounds import Box
+from crabjax.inference.laplace_descent import descend, positive_root
+from crabjax.inference.optimise import estimated
+from crabjax.inference.points import GRADIENT, at_points, on_device
+from crabjax.inference.problem import Problem
+
+# Steps, in standard deviations. Fourth-order differences of `_STRIDE` are good to about 1e-8.
+_STRIDE = 0.01
+_NUDGE = 1e-4
+_SHIFT = 1e-3
+_SETTLED = 1e-8
+_ROUNDS = 8
+
+Vector = Float[np.ndarray, " estimated"]
+Rows = Float[np.ndarray, "row estimated"]
+
+
+class Joint:
+    """A Problem's objective as a function of its estimated parameters, random ones included."""
+
+    def __init__(self, problem: Problem) -> None:
+        table = problem.parameters
+        self.problem, self.data, self.evaluations = problem, on_device(problem.data), 0
+        self.index = estimated(table)
+        self.random = table.random[self.index]
+
+    def whole(self, x: np.ndarray) -> np.ndarray:
+        """With the parameters that are fixed."""
+        every = np.tile(np.asarray(self.problem.parameters.start, float), (*x.shape[:-1], 1))
+        every[..., self.index] = x
+        return every
+
+    def box(self, x: Vector) -> Box:
+        table = self.problem.parameters
+        return Box.around(x, table.lower[self.index], table.upper[self.index])
+
+    def at(self, points: Rows) -> Steps[tuple[np.ndarray, Rows]]:
+        """The terms and the gradient at each point."""
+        self.evaluations += len(points)
+        found = yield from at_points(GRADIENT, self.problem, self.whole(points), self.data)
+        return found[0], found[1][:, self.index]
+
+    def __call__(self, x: Vector) -> Steps[tuple[float, Vector]]:
+        terms, gradient = yield from self.at(x[None])
+        defined = np.isfinite(terms).all() and np.isfinite(gradient).all()
+        return float(terms.sum()) if defined else np.inf, gradient[0]
+
+    def along(self, x: Vector, axes: Rows, step: float) -> Steps[tuple[Rows, Rows]]:
+        """The gradient's derivative along each axis, and its mean over the two ends."""
+        up, down = np.split((yield from self.at(x + step * np.vstack([axes, -axes])))[1], 2)
+        return (up - down) / (2 * step), (up + down) / 2
+
+
+class Volume(NamedTuple):
+    value: float
+    slope: Vector  # with the mode following; zero for the random parameters
+    x: Vector  # the random parameters are at their mode
+    axes: Rows
+    response: Rows  # of the gradient, to each axis
+    skew: Vector  # how far the random parameters' mean lies above their mode
+
+    def following(self, steps: np.ndarray) -> np.ndarray:
+        """Steps in which the mode follows the other parameters, to first order."""
+        return steps - steps @ self.response.T @ self.axes
+
+
+def measure(joint: Joint, x: Vector, axes: Rows | None = None) -> Steps[Volume | None]:
+    """None if no mode is found. `axes` from a nearby point shorten the search for it."""
+    if axes is None:
+        axes = yield from _first_axes(joint, x)
+    box = joint.box(x)
+    for _ in range(_ROUNDS):
+        x, value = yield from descend(joint, x, box, axes.T @ axes, _SETTLED**2 / 1e4, 100)
+        hessian = axes @ (yield from joint.along(x, axes, _NUDGE))[0].T
+        if not (np.isfinite(value) and np.isfinite(hessian).all()):
+            return None
+        root, convex = positive_root((hessian + hessian.T) / 2)
+        axes, gradient = root.T @ axes, (yield from joint(x))[1]
+        # Differences along axes that were far from right are not accurate enough.
+        sound = convex and np.abs(np.log(np.linalg.svd(root, compute_uv=False))).max() < 1
+        if sound and np.abs(axes @ gradient).max(initial=0) < _SETTLED:
+            return (yield from _at_mode(joint, x, axes, gradient))
+    return None
+
+
+def _first_axes(joint: Joint, x: Vector) -> Steps[Rows]:
+    unit = np.eye(len(x))[joint.random]
+    hessian = np.nan_to_num(unit @ (yield from joint.along(x, unit, 1e-6))[0].T)
+    return positive_root((hessian + hessian.T) / 2)[0].T @ unit
+
+
+def _at_mode(joint: Joint, x: Vector, axes: Rows, gradient: Vector) -> Steps[Volume | None]:
+    near, near_mean = yield from joint.along(x, axes, _STRIDE)
+    far, far_mean = yield from joint.along(x, axes, 2 * _STRIDE)
+    response = (4 * near - far) / 3
+    partial = (16 * (near_mean - gradient) - (far_mean - gradient)).sum(0) / (12 * _STRIDE**2)
+    if not np.isfinite(partial).all():
+        return None
+    log_det = np.linalg.slogdet(axes @ response.T)[1]
+    log_det -= 2 * np.linalg.slogdet(axes[:, joint.random])[1]
+    slope = np.where(joint.random, 0.0, partial - (axes @ partial) @ response)
+    value = (log_det - len(axes) * np.log(2 * np.pi)) / 2
+    return Volume(float(value), slope, x, axes, response, -(axes @ partial) @ axes)
+
+
+def bend(joint: Joint, volume: Volume, directions: Rows) -> Steps[Float[np.ndarray, "row row"]]:
+    """The second derivatives of V between directions about one standard error long.
+
+    With the axes held still, they are ½ tr(H⁻¹ d²H) - ½ tr(H⁻¹ dH H⁻¹ dH), plus the effect of
+    the bend in the mode's own path. So no further mode has to be found.
+    """
+    box, steps = joint.box(volume.x), volume.following(directions)
+    lengths = _SHIFT / np.maximum(np.abs(steps / box.reach).max(axis=1), 1)
+    ahead = volume.x + lengths[:, None] * steps
+    lengths[((ahead < box.lower) | (ahead > box.upper)).any(axis=1)] *= -1
+    axes = np.vstack([volume.axes, volume.skew])
+
+    def derivatives(x: Vector) -> Steps[tuple[Vector, np.ndarray]]:
+        response, mean = yield from joint.along(x, axes, _STRIDE)
+        third = (mean[:-1] - (yield from joint(x))[1]).sum(0) / _STRIDE**2
+        return third + response[-1], (volume.axes @ response[:-1].T).ravel()
+
+    slope, hessian = yield from derivatives(volume.x)
+    slopes, hessians = np.zeros(steps.shape), np.zeros((len(steps), len(hessian)))
+    for row, (length, step) in enumerate(zip(lengths, steps, strict=True)):
+        found = yield from derivatives(volume.x + length * step)
+        slopes[row], hessians[row] = (found[0] - slope) / length, (found[1] - hessian) / length
+    return (slopes @ steps.T + steps @ slopes.T - hessians @ hessians.T) / 2
