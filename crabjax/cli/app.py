@@ -9,6 +9,7 @@ from crabjax.cli.authoring import check, convert, init, models, simulate
 from crabjax.cli.compare import compare
 from crabjax.cli.evaluate import evaluate
 from crabjax.cli.fit import fit
+from crabjax.cli.futures import mse, project
 from crabjax.cli.goodness import residuals, reweight
 from crabjax.cli.jitter import jitter
 from crabjax.cli.output import plain_errors
@@ -35,6 +36,8 @@ COMMANDS = (
     missing_survey,
     laplace_check,
     compare,
+    project,
+    mse,
     smooth,
     models,
     init,

@@ -34,7 +34,10 @@ def write_report(
     tables: Tables,
     sections: Sequence[Section],
     progress: Callable[[str, int, int], None],
+    template: str = "report.html.j2",
+    **context: Any,
 ) -> None:
+    """Another `template` extends the assessment's, and fills its own header from `context`."""
     plots = [item for section in sections for item in section.items if isinstance(item, Plot)]
     images = {}
     for done, plot in enumerate(plots, 1):
@@ -51,13 +54,14 @@ def write_report(
             return {"kind": "plot", **vars(item), "image": images[item.name]}
         return {"kind": "table", **vars(item), **_cells(tables[item.name], item.columns)}
 
-    page = _TEMPLATES.get_template("report.html.j2").render(
+    page = _TEMPLATES.get_template(template).render(
         summary=summary,
-        year=year_label(summary["year"], summary["calendar_years"]),
+        year_label=year_label,
         headline=headline,
         sections=[(s.title, slug(s.title), [shown(item) for item in s.items]) for s in sections],
         table_names=sorted(tables),
         version=__version__,
+        **context,
     )
     with folder.writing("report.html") as scratch:
         scratch.write_text(page, encoding="utf-8")

@@ -1,0 +1,147 @@
+"""Run the replicates of a closed loop on Dask, saving each as it ends."""
+
+import functools
+import importlib.machinery
+import importlib.util
+import logging
+import pickle
+import sys
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+
+import jax
+import numpy as np
+from threadpoolctl import ThreadpoolController  # type: ignore[import-untyped]
+
+from crabjax import runtime
+from crabjax.inference.batch import Progress, Runner, Steps, run_task
+from crabjax.inference.cluster import connected
+from crabjax.inference.programs import fingerprint
+from crabjax.management.harvest_rules import Rule
+from crabjax.management.stock_recruit import Curve
+from crabjax.population.outlook import Outlook
+from crabjax.store.checkpoints import Checkpoints
+from crabjax.store.files import digest, source_digest
+from crabjax.studies.closed_loop import COLUMNS, Loop, made_by
+
+_WAVE = 1000  # tasks that the scheduler holds at once
+# Fewer simulated years than these end sooner than a cluster starts.
+_WORTH_A_CLUSTER = {"perfect": 20_000, "refit": 150}
+
+Truth = tuple[Outlook, Curve | None]
+
+
+def run_replicates(
+    loop: Loop,
+    truths: Sequence[Truth],
+    rules: Mapping[str, Rule],
+    *,
+    workers: int | None,
+    scheduler: str | None,
+    checkpoints: Checkpoints,
+    progress: Progress,
+) -> np.ndarray:
+    """[rule, replicate, year, column], which depends on neither the workers nor a restart."""
+    labels, shared = list(rules), _shared_digest(loop)
+    results = np.empty((len(rules), len(truths), loop.years, len(COLUMNS)))
+    names, pieces = {}, []
+    for replicate, truth in enumerate(truths):
+        own, missing = digest(shared, *jax.tree.leaves(_arrays(truth[0])), truth[1]), []
+        for row, label in enumerate(labels):
+            names[label, replicate] = f"mse-{digest(own, label, replicate)[:24]}"
+            saved = checkpoints.load(names[label, replicate])
+            if saved is not None and made_by(label, rules[label], saved["years"]):
+                results[row, replicate] = saved["years"]
+            else:
+                missing.append(label)
+        # With perfect information, one rule is too little work to send on its own.
+        groups = [[label] for label in missing] if loop.estimator else [missing] * bool(missing)
+        pieces += [(replicate, group) for group in groups]
+
+    left = sum(len(group) for _, group in pieces)
+    progress("Replicates", len(names) - left, len(names))
+
+    def keep(first: int, index: int, found: list[np.ndarray]) -> None:
+        nonlocal left
+        replicate, group = pieces[first + index]
+        for label, years in zip(group, found, strict=True):
+            results[labels.index(label), replicate] = years
+            checkpoints.save(names[label, replicate], {"years": years})
+        left -= len(group)
+        progress("Replicates", len(names) - left, len(names))
+
+    if workers is None:
+        worth_it = left * loop.years >= _WORTH_A_CLUSTER["refit" if loop.estimator else "perfect"]
+        workers = runtime.cores() if worth_it and importlib.util.find_spec("distributed") else 1
+    packed = zlib.compress(pickle.dumps(loop))
+    tasks = [
+        partial(_replicate, packed, truths[replicate], replicate, {k: rules[k] for k in group})
+        for replicate, group in pieces
+    ]
+    if not tasks or (scheduler is None and min(workers, len(tasks)) == 1):
+        for index, task in enumerate(tasks):
+            keep(0, index, run_task(task))
+        return results
+    with _cluster(scheduler, min(workers, len(tasks))) as runner:
+        for first in range(0, len(tasks), _WAVE):
+            runner.run(tasks[first : first + _WAVE], partial(keep, first))
+    return results
+
+
+def _replicate(
+    packed: bytes, truth: Truth, replicate: int, rules: Mapping[str, Rule]
+) -> Steps[list[np.ndarray]]:
+    yield from ()  # its programs are called directly, never stacked for an accelerator
+    loop, threads = _unpacked(packed)
+    # Threaded linear algebra would round differently on different machines.
+    with runtime.on_device("cpu"), threads.limit(limits=1):
+        return loop.run(*truth, replicate, rules)
+
+
+@functools.lru_cache(maxsize=1)
+def _unpacked(packed: bytes) -> tuple[Loop, ThreadpoolController]:
+    return pickle.loads(zlib.decompress(packed)), ThreadpoolController()
+
+
+@contextmanager
+def _cluster(scheduler: str | None, workers: int) -> Iterator[Runner]:
+    if scheduler is not None or not importlib.util.find_spec("distributed"):
+        with connected(scheduler or "") as runner:  # which says what is missing
+            yield runner
+        return
+    from distributed import LocalCluster
+
+    settings = {"threads_per_worker": 1, "memory_limit": 0, "env": {"JAX_PLATFORMS": "cpu"}}
+    quiet = {"dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
+    with (
+        _script_not_rerun(),
+        LocalCluster(
+            n_workers=workers, scheduler_kwargs={"dashboard": False}, **settings, **quiet
+        ) as cluster,
+        connected(cluster.scheduler_address) as runner,
+    ):
+        yield runner
+
+
+@contextmanager
+def _script_not_rerun() -> Iterator[None]:
+    """A new process imports the user's script, and so runs it, unless it is called __main__."""
+    main = sys.modules["__main__"]
+    before, main.__spec__ = main.__spec__, importlib.machinery.ModuleSpec("__main__", None)
+    try:
+        yield
+    finally:
+        main.__spec__ = before
+
+
+def _arrays(outlook: Outlook) -> dict[str, object]:
+    return {name: value for name, value in vars(outlook).items() if name != "frame"}
+
+
+def _shared_digest(loop: Loop) -> str:
+    terms = [vars(one) for one in (loop.true_terms, loop.estimated_terms) if one]
+    fitted = loop.estimator and fingerprint(loop.estimator.problem)
+    settings = (loop.years, loop.seed, loop.recruitment, *jax.tree.leaves(terms))
+    return digest(source_digest(), fitted, *settings)
