@@ -29,6 +29,7 @@ _HOMES = {
     "missing_survey": "crabjax.api.sensitivities",
     "laplace_check": "crabjax.api.laplace_checking",
     "compare": "crabjax.api.comparison",
+    "prepare": "crabjax.api.preparing",
     "project": "crabjax.api.projecting",
     "mse": "crabjax.api.strategies",
     "harvest_rule": "crabjax.management.harvest_rules",

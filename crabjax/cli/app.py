@@ -13,6 +13,7 @@ from crabjax.cli.futures import mse, project
 from crabjax.cli.goodness import residuals, reweight
 from crabjax.cli.jitter import jitter
 from crabjax.cli.output import plain_errors
+from crabjax.cli.prepare import prepare
 from crabjax.cli.profile import profile
 from crabjax.cli.random import laplace_check, with_random
 from crabjax.cli.retro import retro
@@ -39,6 +40,7 @@ COMMANDS = (
     project,
     mse,
     smooth,
+    prepare,
     models,
     init,
     convert,
