@@ -27,17 +27,20 @@ def differences(
     box: Box,
     gradient: np.ndarray,
     rough: Matrix | None = None,
+    only: np.ndarray | None = None,
 ) -> Steps[Matrix]:
     """The Hessian of `x[index]`, never stepping outside the bounds.
 
     Forward differences are good enough to precondition with. Given such a `rough` Hessian to
     size the steps by, the differences are central, which is what standard errors need.
+    If `only` some parameters are moved, the block between the others is left at zero.
     """
-    here = x[index]
+    moved = np.ones(len(index), bool) if only is None else only
+    here, box = x[index[moved]], Box(*(field[moved] for field in box))
 
     def gradients_at(values: np.ndarray) -> Steps[tuple[np.ndarray, np.ndarray]]:
-        points = np.tile(x, (len(index), 1))
-        points[np.arange(len(index)), index] = values
+        points = np.tile(x, (len(here), 1))
+        points[np.arange(len(here)), index[moved]] = values
         rows = (yield from at_points(GRADIENT, problem, points, data))[1][:, index]
         # Where the model is undefined on one side, the difference is taken on the other.
         defined = np.isfinite(rows).all(axis=1)
@@ -54,8 +57,9 @@ def differences(
         step = np.maximum(np.minimum(1e-5 * box.reach, 1e-4 * width), 1e-11 * np.abs(here))
         up, above = yield from gradients_at(np.minimum(here + step, box.upper))
         down, below = yield from gradients_at(np.maximum(here - step, box.lower))
-    hessian = (above - below) / np.where(up == down, 1, up - down)[:, None]
-    return (hessian + hessian.T) / 2
+    hessian = np.zeros((len(index), len(index)))
+    hessian[moved] = (above - below) / np.where(up == down, 1, up - down)[:, None]
+    return (hessian + hessian.T) / np.where(np.outer(moved, moved), 2, 1)
 
 
 @dataclass(frozen=True, eq=False)

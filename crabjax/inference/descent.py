@@ -22,6 +22,7 @@ from crabjax.inference.programs import compiled, compiled_function
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=30)
 _MAX_TRIALS = 20
+ROUNDING = 1e-10  # of an objective whose terms are differences of large log gammas
 
 
 class Course(NamedTuple):
@@ -81,7 +82,7 @@ def _advance(course: Course, state: _State, terms: Array, full_gradient: Array) 
 
     finite = jnp.isfinite(value) & jnp.isfinite(in_u).all()
     # Near the optimum the fall is lost in rounding, and only the slope can tell.
-    level = (value <= state.value + 1e-13 * jnp.abs(value)) & (new_slope <= -0.8 * slope)
+    level = (value <= state.value + ROUNDING * jnp.abs(value)) & (new_slope <= -0.8 * slope)
     lower = finite & ((value <= state.value + 1e-4 * state.step * slope) | level)
     flatter = new_slope >= 0.9 * slope
     enough = flatter | (state.step >= state.limit) | (state.trials >= 6)

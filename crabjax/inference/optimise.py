@@ -13,6 +13,7 @@ from crabjax.inference.problem import Data, ParameterTable, Problem
 
 GRADIENT_TOLERANCE = 1e-4  # a fit with a larger projected gradient has not converged
 _POLISHED = 1e-6
+_FINEST = 1e-12  # the smallest fall in the objective that L-BFGS pursues
 _EARLY_ROUNDS, _LAST_ROUNDS = 4, 25  # a round is a Hessian and a descent
 
 
@@ -43,6 +44,7 @@ class _Search:
     terms: np.ndarray
     gradient: np.ndarray
     evaluations: int = 0
+    serving: tuple[np.ndarray, np.ndarray] | None = None  # a Hessian that led to a quick descent
 
     @property
     def box(self) -> Box:
@@ -80,6 +82,15 @@ class _Search:
         place = (self.x, self.index, self.box, self.gradient)
         return (yield from curvature.differences(self.problem, self.data, *place, rough))
 
+    def extended(self, known: np.ndarray, hessian: np.ndarray) -> Steps[np.ndarray]:
+        """An earlier phase's Hessian, of the parameters `known`, with rows for the new ones."""
+        new = ~np.isin(self.index, known)
+        self.evaluations += int(new.sum())
+        place = (self.x, self.index, self.box, self.gradient)
+        whole = yield from curvature.differences(self.problem, self.data, *place, only=new)
+        whole[np.ix_(~new, ~new)] = hessian
+        return whole
+
     def step_off_bounds(self) -> Steps[None]:
         """A start on a bound is often undefined, as log 0 is, when a point just inside is not."""
         here, box, start = self.x[self.index], self.box, self.x
@@ -88,9 +99,9 @@ class _Search:
         if not self.finite:
             yield from self.move_to(start)
 
-    def descend(self, hessian: np.ndarray, tolerance: float) -> Steps[bool]:
-        """Run L-BFGS for about the cost of a Hessian. True if it stopped of its own accord."""
-        budget = max(60, len(self.index))
+    def descend(self, hessian: np.ndarray, tolerance: float, share: float = 1.0) -> Steps[bool]:
+        """Run L-BFGS for a share of the cost of a Hessian. True if it stopped of its own accord."""
+        budget = max(60, round(share * len(self.index)))
         place = (self.x, self.index, self.box, self.gradient, hessian)
         course = descent.plan(*place, tolerance=tolerance, budget=budget, width=self.width)
         x, used = yield Call(descent.DESCENT, self.problem, (course, self.data))
@@ -99,6 +110,7 @@ class _Search:
         yield from self.move_to(np.array(x))
         if not self.finite:
             self.x, self.terms, self.gradient = before
+        self.serving = (self.index, hessian) if used < len(self.index) / 3 else None
         return bool(used < budget)
 
     def polish(self, hessian: np.ndarray) -> Steps[None]:
@@ -120,7 +132,7 @@ class _Search:
             step = -factor @ (factor.T @ (self.gradient + hessian @ onto))
             step /= max(1, np.max(np.abs(step) / box.reach))
             yield from self.move_to(self.shifted(step + 2 * onto))  # clipped to the bound itself
-            slack = 1e-11 * max(1, abs(value))
+            slack = descent.ROUNDING * max(1, abs(value))
             better = self.steepest < steepest or self.value < value - slack
             if not (self.finite and self.value <= value + slack and better):
                 self.x, self.terms, self.gradient = before
@@ -134,13 +146,22 @@ class _Search:
         self.evaluations += len(points)
         defined = np.isfinite(terms).all(axis=1) & np.isfinite(gradients[:, self.index]).all(axis=1)
         values = np.where(defined, terms.sum(axis=1), np.inf)
-        if values.min() >= self.value - 1e-11 * max(1, abs(self.value)):
+        if values.min() >= self.value - descent.ROUNDING * max(1, abs(self.value)):
             return False
         yield from self.move_to(points[values.argmin()])
         return True
 
+    def carry_on(self, tolerance: float) -> Steps[np.ndarray | None]:
+        """Try the last phase's Hessian before paying for a new one. Return it if it was enough."""
+        if self.serving is None:
+            return None
+        hessian = yield from self.extended(*self.serving)
+        return hessian if (yield from self.descend(hessian, tolerance, share=0.5)) else None
+
     def approach(self) -> Steps[None]:
         """Get near enough to an early phase's optimum to start the next."""
+        if (yield from self.carry_on(tolerance=1e-4)) is not None:
+            return
         for _ in range(_EARLY_ROUNDS):
             value = self.value
             settled = yield from self.descend((yield from self.hessian()), tolerance=1e-4)
@@ -149,15 +170,17 @@ class _Search:
 
     def converge(self) -> Steps[np.ndarray]:
         """Find the optimum as nearly as rounding allows, and return the Hessian there."""
-        hessian = yield from self.hessian()
+        hessian = yield from self.carry_on(_FINEST)
+        settled = hessian is not None
+        if hessian is None:
+            hessian = yield from self.hessian()
         for _ in range(_LAST_ROUNDS):
             value = self.value
-            if (
-                not (yield from self.descend(hessian, tolerance=1e-12))
-                and value - self.value > 1e-4
-            ):
+            settled = settled or (yield from self.descend(hessian, _FINEST))
+            if not settled and value - self.value > 1e-4:
                 hessian = yield from self.hessian()
                 continue
+            settled = False
             hessian, measured_at = (yield from self.hessian(hessian)), self.x
             yield from self.polish(hessian)
             shape = curvature.analyse(hessian, self.box.reach, self.on_bound)
