@@ -74,16 +74,19 @@ class Runner:
 
         devices = runtime.devices()
         on_accelerator = devices[0].platform != "cpu" and self.executor is None
-        if on_accelerator if self.vectorised is None else self.vectorised:
-            _run_together(tasks, record, devices, self.lanes, self.memory or _budget(devices[0]))
-        elif self.executor is not None:
-            futures = {self.executor.submit(run_task, task): i for i, task in enumerate(tasks)}
-            for future in as_completed(futures):
-                record(futures[future], future.result())
-        elif len(tasks) == 1:
-            record(0, run_task(tasks[0]))
-        else:
-            _run_on_threads(tasks, record)
+        with runtime.one_blas_thread():
+            if on_accelerator if self.vectorised is None else self.vectorised:
+                _run_together(
+                    tasks, record, devices, self.lanes, self.memory or _budget(devices[0])
+                )
+            elif self.executor is not None:
+                futures = {self.executor.submit(run_task, task): i for i, task in enumerate(tasks)}
+                for future in as_completed(futures):
+                    record(futures[future], future.result())
+            elif len(tasks) == 1:
+                record(0, run_task(tasks[0]))
+            else:
+                _run_on_threads(tasks, record)
         return [results[index] for index in range(len(tasks))]
 
 
