@@ -14,8 +14,8 @@ def sample(
     parameters: options.Parameters = None,
     chains: Annotated[int, Option(min=1, help="Chains to run.")] = 4,
     draws: Annotated[int, Option(min=4, help="Draws to keep from each chain.")] = 500,
-    warmup: Annotated[int, Option(min=0, help="Draws to tune each chain with.")] = 150,
-    target_accept: Annotated[float, Option(help="Higher means fewer divergences.")] = 0.85,
+    warmup: Annotated[int, Option(min=0, help="Draws to tune each chain with.")] = 200,
+    target_accept: Annotated[float, Option(help="Higher means fewer divergences.")] = 0.9,
     p_star: Annotated[float, Option(help="Chance that the maximum ABC exceeds the OFL.")] = 0.49,
     buffer: Annotated[float | None, Option(help="ABC = (1 - buffer) x the median OFL.")] = None,
     sigma_b: Annotated[

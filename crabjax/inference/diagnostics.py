@@ -14,10 +14,11 @@ from crabjax.inference.draws import Draws
 from crabjax.inference.nuts import MAX_DEPTH
 
 # The quantity that advice rests on is held to the usual limits. Among hundreds of
-# parameters some would pass those by chance, so theirs are wider.
+# parameters some would miss those by chance, so theirs are wider.
 FOCUS_ESS, FOCUS_R_HAT = 400, 1.01
 ANY_ESS, ANY_R_HAT = 100, 1.05
 DIVERGENT_SHARE = 0.01
+_LONGER = "Run more draws, and a longer warm-up."
 
 
 def _arviz() -> Any:
@@ -62,17 +63,12 @@ def quantile_error(values: Float[np.ndarray, "chain draw"], probability: float) 
 
 def judge(draws: Draws, parameters: pd.DataFrame, focus: pd.DataFrame) -> list[Check]:
     """Check the sampler, given the summaries of the parameters and of what matters most."""
-    longer = "Run more draws, and a longer warm-up."
-    found = []
-    for label, table, least, most in (
-        ("", focus, FOCUS_ESS, FOCUS_R_HAT),
-        ("parameter_", parameters, ANY_ESS, ANY_R_HAT),
-    ):
-        ess, r_hat = table["ess_bulk"].fillna(0), table["r_hat"].fillna(np.inf)
-        finding = f"The bulk ESS of {ess.idxmin()} is {ess.min():.0f}; {least} is needed."
-        found.append(Check(f"{label}ess", bool(ess.min() >= least), finding, longer))
-        finding = f"The R-hat of {r_hat.idxmax()} is {r_hat.max():.3f}; {most} is the limit."
-        found.append(Check(f"{label}r_hat", bool(r_hat.max() <= most), finding, longer))
+    ess, r_hat = focus["ess_bulk"].fillna(0), focus["r_hat"].fillna(np.inf)
+    finding = f"The bulk ESS of {ess.idxmin()} is {ess.min():.0f}; {FOCUS_ESS} is needed."
+    found = [Check("ess", bool(ess.min() >= FOCUS_ESS), finding, _LONGER)]
+    finding = f"The R-hat of {r_hat.idxmax()} is {r_hat.max():.3f}; {FOCUS_R_HAT} is the limit."
+    found.append(Check("r_hat", bool(r_hat.max() <= FOCUS_R_HAT), finding, _LONGER))
+    found += [_parameters_mixed(draws, parameters, str(name)) for name in focus.index]
 
     diverging = draws.statistics["diverging"]
     finding = f"{diverging.sum()} of {diverging.size} draws diverged; under 1% may."
@@ -88,6 +84,38 @@ def judge(draws: Draws, parameters: pd.DataFrame, focus: pd.DataFrame) -> list[C
         finding = f"{deep:.0%} of draws reached the longest path allowed, which slows mixing."
         found.append(Check("tree_depth", True, finding, warning=True))
     return found
+
+
+def _parameters_mixed(draws: Draws, parameters: pd.DataFrame, focus: str) -> Check:
+    """A parameter that has not mixed spoils a quantity only as far as that depends on it.
+
+    With correlation r it explains r^2 of the quantity's variance, and knows that part from its
+    own ESS. So the quantity's ESS can be no more than ESS / r^2, whatever its draws suggest.
+    """
+    ess, r_hat = parameters["ess_bulk"].fillna(0), parameters["r_hat"].fillna(np.inf)
+    slow = ((ess < ANY_ESS) | (r_hat > ANY_R_HAT)).to_numpy()
+    if not slow.any():
+        finding = (
+            f"Every parameter has a bulk ESS of {ANY_ESS} or more, and R-hat within {ANY_R_HAT}."
+        )
+        return Check("parameters", True, finding)
+    columns = draws.values.reshape(-1, len(slow))[:, slow]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a chain that never moved gives NaN, which fails
+        ranks = (
+            pd.DataFrame(columns).rank().corrwith(pd.Series(draws.derived[focus].ravel()).rank())
+        )
+    ceiling = (ess[slow] / ranks.to_numpy() ** 2).fillna(0)
+    finding = (
+        f"These parameters have not mixed (bulk ESS from {ess.min():.0f}, R-hat up to "
+        f"{r_hat.max():.2f}): {listing(ess[slow].sort_values().index, 5)}. "
+    )
+    if ceiling.min() < FOCUS_ESS:
+        finding += f"Through {ceiling.idxmin()}, the ESS of {focus} is at most {ceiling.min():.0f}."
+        return Check("parameters", False, finding, _LONGER)
+    finding += f"They have too little effect on {focus} to take its ESS below {ceiling.min():.0f}."
+    advice = "Do not use these parameters' own posteriors. There may be a second optimum."
+    return Check("parameters", True, finding, advice, warning=True)
 
 
 def to_tree(draws: Draws, years: tuple[int, ...]) -> xr.DataTree:

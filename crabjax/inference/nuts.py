@@ -1,7 +1,8 @@
 """One chain of numpyro's No-U-Turn sampler (Hoffman and Gelman 2014), in resumable blocks.
 
-The target is exp(-objective) on the stored parameter values, within their bounds. Warm-up
-tunes only the step size: a few hundred draws cannot improve on the Hessian as a metric.
+The target is exp(-objective) on the stored parameter values, within their bounds. The chain
+moves w, where z = stretch @ w and `Whitening` places z. Warm-up tunes the step size, and twice
+renews the stretch.
 """
 
 from collections.abc import Callable
@@ -14,12 +15,15 @@ from jaxtyping import Array
 
 from crabjax.inference.batch import Call, Kernel, Steps
 from crabjax.inference.funnels import Coordinates
+from crabjax.inference.metric import stretch
 from crabjax.inference.points import DERIVED, GRADIENT, at_point, at_points, on_device
 from crabjax.inference.problem import Data, Problem
+from crabjax.inference.programs import compiled_function
 from crabjax.store.checkpoints import Checkpoints
 
 BLOCK = 25  # iterations between checkpoints
 MAX_DEPTH = 10
+_FEWEST_FOR_A_STRETCH = 50  # draws
 
 
 class Schedule(NamedTuple):
@@ -38,8 +42,8 @@ def _build(problem: Problem) -> Callable[..., Any]:
     def block(
         whitening: Coordinates, data: Data, start: dict[str, Array], plan: dict[str, Array]
     ) -> tuple[dict[str, Array], dict[str, Array]]:
-        def potential(z: Array, objective: Callable[[Array], Array]) -> Array:
-            values, log_jacobian = whitening.place(z, jnp)
+        def potential(w: Array, objective: Callable[[Array], Array]) -> Array:
+            values, log_jacobian = whitening.place(start["stretch"] @ w, jnp)
             energy = objective(whitening.x.at[whitening.index].set(values)) - log_jacobian
             return jnp.where(jnp.isfinite(energy), energy, jnp.inf)
 
@@ -48,8 +52,8 @@ def _build(problem: Problem) -> Callable[..., Any]:
             change = (x - jax.lax.stop_gradient(x))[whitening.index]
             return start["objective"] + start["gradient"] @ change
 
-        first = ParamInfo(start["z"], *jax.value_and_grad(potential)(start["z"], tangent))
-        initialise, transition = hmc(lambda z: potential(z, lambda x: problem.terms(x, data).sum()))
+        first = ParamInfo(start["w"], *jax.value_and_grad(potential)(start["w"], tangent))
+        initialise, transition = hmc(lambda w: potential(w, lambda x: problem.terms(x, data).sum()))
         state = initialise(
             first, 0, adapt_mass_matrix=False, trajectory_length=None, max_tree_depth=MAX_DEPTH
         )
@@ -68,7 +72,8 @@ def _build(problem: Problem) -> Callable[..., Any]:
             )
             tuned = jnp.array(tune(plan["target_accept"] - state.accept_prob, tuple(tuning)))
             record = {
-                "values": whitening.place(state.z, jnp)[0],
+                "w": state.z,
+                "slope": state.z_grad,
                 "diverging": state.diverging,
                 "n_steps": state.num_steps,
                 "acceptance_rate": state.accept_prob,
@@ -79,12 +84,12 @@ def _build(problem: Problem) -> Callable[..., Any]:
             return state, jnp.where(warming, tuned, tuning), rows
 
         rows = {name: jnp.zeros(BLOCK) for name in ("acceptance_rate", "energy", "step_size")}
-        rows["values"] = jnp.zeros((BLOCK, len(start["z"])))
+        rows |= {name: jnp.zeros((BLOCK, len(start["w"]))) for name in ("w", "slope")}
         rows["diverging"], rows["n_steps"] = jnp.zeros(BLOCK, bool), jnp.zeros(BLOCK, int)
         state, tuning, rows = jax.lax.fori_loop(
             0, plan["count"], iterate, (state, start["tuning"], rows)
         )
-        return {"z": state.z, "tuning": tuning}, rows
+        return tuning, rows
 
     return block
 
@@ -103,48 +108,71 @@ def chain(
 ) -> Steps[dict[str, np.ndarray]]:
     """The draws after warm-up: "values" of `x[index]`, statistics, and "derived/..."."""
     data, placed = on_device(problem.data), jax.device_put(whitening)
+    size = len(whitening.index)
+    place = compiled_function(_place, (placed, np.zeros(size)))
 
-    def expand(values: np.ndarray) -> np.ndarray:
-        x = np.tile(whitening.x, (*values.shape[:-1], 1))
-        x[..., whitening.index] = values
-        return x
+    def expand(z: np.ndarray) -> np.ndarray:
+        return np.array([place(placed, row) for row in z])
 
     def evaluate(z: np.ndarray) -> Steps[dict[str, np.ndarray]]:
-        terms, gradient = yield from at_point(
-            GRADIENT, problem, expand(whitening.place(z)[0]), data
-        )
+        terms, gradient = yield from at_point(GRADIENT, problem, expand(z[None])[0], data)
         return {"objective": np.asarray(terms.sum()), "gradient": gradient[whitening.index]}
 
     # Chains start apart, drawing in towards the fit if the model is far from its quadratic.
-    z = np.random.default_rng([schedule.seed, number]).normal(size=len(whitening.index))
-    ceiling = (yield from evaluate(0 * z))["objective"] + 5 * len(z) + 10
+    z = np.random.default_rng([schedule.seed, number]).normal(size=size)
+    ceiling = (yield from evaluate(0 * z))["objective"] + 5 * size + 10
     for _ in range(20):
         found = yield from evaluate(z)
         if found["objective"] < ceiling and np.isfinite(found["gradient"]).all():
             break
         z = z / 2
-    log_step = np.log(0.5 * len(z) ** -0.25)
-    state = {"z": z, "tuning": np.array([log_step, log_step, 0, 0, log_step])}
+    tuning = _tuning_from(np.log(0.5 * size**-0.25))
+    forward: np.ndarray = np.eye(size)
+    backward = forward
+    renewals = {BLOCK * (schedule.warmup * share // (4 * BLOCK)) for share in (2, 3)}
 
-    total, kept = schedule.warmup + schedule.draws, []
+    total = schedule.warmup + schedule.draws
+    blocks: list[dict[str, np.ndarray]] = []
     for first in range(0, total, BLOCK):
+        # The first block is still on its way from the start.
+        if first in renewals and first - BLOCK >= _FEWEST_FOR_A_STRETCH:
+            forward = stretch(*(np.vstack([b[key] for b in blocks[1:]]) for key in ("z", "slope")))
+            backward, tuning = np.linalg.inv(forward), _tuning_from(tuning[1])
         count, label = min(BLOCK, total - first), f"{name}-chain{number}-{first}"
         saved = checkpoints.load(label)
         if saved is None:
             key = np.random.SeedSequence([schedule.seed, number, first, 1]).generate_state(2)
             plan = {"first": first, "count": count, "key": key, "warmup": schedule.warmup}
             plan = jax.tree.map(np.asarray, {**plan, "target_accept": schedule.target_accept})
-            start = {**state, **(yield from evaluate(state["z"]))}
-            end, rows = yield Call(NUTS, problem, (placed, data, start, plan))
-            rows = {key: row[max(schedule.warmup - first, 0) : count] for key, row in rows.items()}
-            if len(rows["values"]):
-                derived = yield from at_points(DERIVED, problem, expand(rows["values"]), data)
+            start = {"w": backward @ z, "stretch": forward, "tuning": tuning}
+            start |= yield from evaluate(z)
+            tuning, rows = yield Call(NUTS, problem, (placed, data, start, plan))
+            path, slope = rows.pop("w")[:count] @ forward, rows.pop("slope")[:count] @ backward
+            warm = min(max(schedule.warmup - first, 0), count)
+            saved = {"z": path[:warm], "slope": slope[:warm], "last": path[-1], "tuning": tuning}
+            if warm < count:
+                points = expand(path[warm:])
+                derived = yield from at_points(DERIVED, problem, points, data)
+                rows = {key: row[warm:count] for key, row in rows.items()}
                 rows |= {f"derived/{key}": value for key, value in derived.items()}
-            saved = {**end, **rows}
+                rows["values"] = points[:, whitening.index]
+                saved |= {f"kept/{key}": row for key, row in rows.items()}
             checkpoints.save(label, saved)
-        state = {key: saved.pop(key) for key in state}
-        if len(saved["values"]):
-            kept.append(saved)
+        z, tuning = saved["last"], saved["tuning"]
+        blocks.append(saved)
         if advance is not None:
             advance(count)
-    return {key: np.concatenate([rows[key] for rows in kept]) for key in kept[0]}
+    return {
+        key.removeprefix("kept/"): np.concatenate([block[key] for block in blocks if key in block])
+        for key in blocks[-1]
+        if key.startswith("kept/")
+    }
+
+
+def _place(whitening: Coordinates, z: Array) -> Array:
+    return whitening.x.at[whitening.index].set(whitening.place(z, jnp)[0])
+
+
+def _tuning_from(log_step: float) -> np.ndarray:
+    """The state of dual averaging, begun afresh."""
+    return np.array([log_step, log_step, 0, 0, log_step])

@@ -15,6 +15,7 @@ from crabjax.model.stock import Model
 from crabjax.population.engine import build_engine
 from crabjax.population.peel import Lifetimes
 from crabjax.population.random import processes
+from crabjax.population.sampler_hints import sampler_hints
 from crabjax.population.scope import Scope
 
 
@@ -33,7 +34,7 @@ def build_problem(model: Model, start: Mapping[str, float] | None = None) -> Pro
         anchors=frozenset(p.name for p in model.penalties if not p.reported)
         & set(engine.term_names),
         peel=engine.peel,
-        structure={"processes": processes(scope)},
+        structure={"processes": processes(scope), **sampler_hints(scope.model, engine)},
     )
 
 

@@ -113,6 +113,7 @@ def test_a_profile_on_the_log_scale_curves_as_the_standard_error_says(fit):
     assert result.points["change"].mean() == pytest.approx(0.05**2 / 2, rel=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["francis", "mcallister-ianelli"])
 def test_reweighting_undoes_inflated_sample_sizes(fit, method):
     model = edited(

@@ -63,6 +63,7 @@ def test_a_fit_is_written_in_a_form_that_can_be_read_back(tanner, tmp_path):
     assert "another run" in other.stderr
 
 
+@pytest.mark.long
 def test_too_few_draws_give_status_1_and_are_still_reported(tmp_path):
     start = ("st-matthew", "--out", tmp_path)
     short = ("--chains", 2, "--draws", 5, "--warmup", 5, "--buffer", 0.2)

@@ -41,6 +41,7 @@ def test_a_killed_run_resumes_without_repeating_its_finished_fits(plain, tmp_pat
     assert run(*words, "--seed", 1).exit_code == 2
 
 
+@pytest.mark.long
 def test_a_worker_that_dies_loses_no_result(fit, plain):
     with LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None) as cluster:
         victim = cluster.workers[0].process.process

@@ -12,7 +12,7 @@ from tests.cli.running import run
         ("jitter --runs 3", "jitter/optima", "objective", ".6f"),
         ("profile --over pot_f --points 3", "profile/pot_f/points", "objective", ".6f"),
         ("residuals", "residuals/statistics", "sdnr", ".2f"),
-        ("reweight --largest 1", "reweight/francis/iterations", "ofl", ".6g"),
+        ("reweight --largest 0.1", "reweight/francis/iterations", "ofl", ".6g"),
         ("hindcast --years 2", "hindcast/skill", "mase", ".2f"),
         ("sensitivity --weight 0.5", "sensitivity/runs", "ofl_change", "+.1%"),
         ("missing-survey --peels 0", "missing-survey/runs", "ofl", ".6g"),

@@ -43,6 +43,7 @@ pickle.dump((len(runtime.devices()), results, draws.values), sys.stdout.buffer)
 """
 
 
+@pytest.mark.long
 def test_four_simulated_devices_give_the_serial_peels_and_draws():
     # Six fits in four lanes also exercises the refilling of lanes and the padding of spare ones.
     done = subprocess.run(
@@ -101,6 +102,7 @@ class Recorder(Runner):
         return [run_task(partial(recording, task)) for task in tasks]
 
 
+@pytest.mark.long
 def test_every_program_lowers_for_cuda_without_host_callbacks():
     recorder = Recorder()
     (solution,) = solve_all([Setup.of("st-matthew", None, False).problem()], runner=recorder)

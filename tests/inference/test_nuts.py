@@ -6,7 +6,8 @@ from scipy import stats
 
 from crabjax.errors import InputError
 from crabjax.inference import diagnostics
-from crabjax.inference.draws import draw
+from crabjax.inference.draws import Draws, draw
+from crabjax.inference.metric import stretch
 from crabjax.inference.nuts import Schedule
 from crabjax.inference.solution import solve
 from crabjax.inference.whitening import whiten
@@ -61,13 +62,14 @@ def test_a_flat_direction_without_bounds_is_held(awkward_draws):
     assert awkward_draws.derived["total"] == pytest.approx(awkward_draws.values.sum(axis=-1) + 4)
 
 
-def test_the_log_jacobian_is_that_of_the_map(awkward_fit):
-    whitening = whiten(awkward_fit)
-    gaps = [
-        np.linalg.slogdet(jax.jacfwd(lambda z: whitening.place(z, jnp)[0])(z))[1]
-        - whitening.place(z)[1]
-        for z in np.random.default_rng(0).normal(size=(3, 6)) * 2
-    ]
+# Further up the ridge a value is so deep in its bound that the slope is lost in rounding.
+@pytest.mark.parametrize(("fit", "spread"), [("awkward_fit", 2), ("ridge_fit", 0.7)])
+def test_the_log_jacobian_is_that_of_the_map(fit, spread, request):
+    whitening = whiten(request.getfixturevalue(fit))
+    assert (whitening.amounts is not None) == (fit == "ridge_fit")
+    place = jax.jit(lambda z: (jax.jacfwd(whitening.place)(z, jnp)[0], whitening.place(z, jnp)[1]))
+    points = np.random.default_rng(0).normal(size=(3, len(whitening.index))) * spread
+    gaps = [np.linalg.slogdet(slopes)[1] - float(stated) for slopes, stated in map(place, points)]
     assert gaps == pytest.approx([gaps[0]] * 3, abs=1e-8)
 
 
@@ -106,11 +108,63 @@ def test_short_split_or_divergent_chains_fail_their_checks(level_fit):
     draws.derived["ofl"][0] *= 2
     draws.statistics["diverging"][0, :8] = True
     found = verdicts(draws)
-    assert (found["r_hat"], found["divergences"], found["parameter_r_hat"]) == (False, False, True)
+    assert (found["r_hat"], found["divergences"], found["parameters"]) == (False, False, True)
+
+
+@pytest.mark.parametrize(("effect", "passed"), [(0.0, True), (0.3, False)])
+def test_an_unmixed_parameter_is_named_and_fails_the_draws_if_it_moves_the_ofl(effect, passed):
+    noise = np.random.default_rng(0).normal(size=(2, 4, 500))
+    stuck = noise[0] + np.array([[-2], [2], [2], [-2]])
+    statistics = {"diverging": np.zeros((4, 500), bool), "n_steps": np.ones((4, 500))}
+    ofl = noise[1] + effect * stuck / 2
+    draws = Draws(("slope",), stuck[..., None], np.arange(1), {"ofl": ofl}, statistics)
+    tables = (diagnostics.summarise(column) for column in ({"slope": stuck}, {"ofl": ofl}))
+    (check,) = (one for one in diagnostics.judge(draws, *tables) if one.name == "parameters")
+    assert (check.passed, check.warning) == (passed, passed)
+    assert "slope" in check.finding
+
+
+def two_recruitments(x, data):
+    """Only their sum is observed. The third parameter is gamma, and is sampled by ratios."""
+    total = jnp.exp(x[:2]).sum()
+    terms = [0.5 * ((total - 2) / 0.1) ** 2, 0.5 * (x[:2] ** 2).sum(), x[2] - 8 * jnp.log(x[2])]
+    return jnp.array(terms) * data["term_weights"]
+
+
+@pytest.fixture(scope="module")
+def ridge_fit():
+    structure = {"log_amounts": [0, 1], "is_prior": np.array([0, 1, 1])}
+    fields = {"term_names": ("sum", "prior", "gamma"), "data": {"term_weights": np.ones(3)}}
+    return solve(toy(two_recruitments, [0, 0, 5], lower=[-8, -8, 0], structure=structure, **fields))
+
+
+def test_a_curved_ridge_between_recruitments_has_the_quantiles_of_quadrature(ridge_fit):
+    grid = np.linspace(-6, 1.2, 2001)
+    a, b = np.meshgrid(grid, grid)
+    density = np.exp(-0.5 * ((np.exp(a) + np.exp(b) - 2) / 0.1) ** 2 - 0.5 * (a**2 + b**2)).sum(0)
+    cumulative = (density.cumsum() - density / 2) / density.sum()
+    draws = draw(ridge_fit, 4, Schedule(200, 1000, 0.9, 0))
+
+    assert draws.statistics["diverging"].mean() < 0.01
+    for probability in (0.05, 0.5, 0.95):
+        exact = [np.interp(probability, cumulative, grid)] * 2 + [stats.gamma(9).ppf(probability)]
+        for values, expected in zip(draws.values.transpose(2, 0, 1), exact, strict=True):
+            error = diagnostics.quantile_error(values, probability)
+            assert error < 0.2 * values.std()
+            assert np.quantile(values, probability) == pytest.approx(expected, abs=4 * error)
+
+
+def test_the_stretch_of_a_gaussian_is_its_standard_deviations():
+    sd = np.array([2, 0.5, 1])
+    draws = np.random.default_rng(0).normal(size=(100, 3)) * sd
+    # Sampling errors of 7% cancel, and the ridge of 0.01 leaves about 1%.
+    assert stretch(draws, draws / sd**2) == pytest.approx(np.diag(sd), abs=0.03)
+    wide = np.random.default_rng(0).normal(size=(50, 200))
+    assert stretch(wide, wide) == pytest.approx(np.eye(200), abs=1e-9)
 
 
 def test_a_stopped_run_resumes_to_the_same_draws(level_fit, tmp_path):
-    schedule, checkpoints = Schedule(30, 60, 0.85, 7), Checkpoints(tmp_path)
+    schedule, checkpoints = Schedule(150, 60, 0.85, 7), Checkpoints(tmp_path)
 
     def stop_half_way(label, done, total):
         if done > total / 2:
