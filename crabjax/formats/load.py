@@ -17,6 +17,7 @@ from crabjax.store.files import replacing
 
 # A version, a scenario's name and two years.
 _TCSAM02_START = re.compile(r"\d{4}\.\d\d\.\d\d \S*[^\s\d.]\S* \d{4} \d{4} |2023\.03\.23 ")
+_GMACS_START = re.compile(r"\S+\.dat \S+\.ctl \S+\.prj ", re.IGNORECASE)
 
 
 def load_model(path: Path) -> Model:
@@ -26,6 +27,8 @@ def load_model(path: Path) -> Model:
     else:
         bundle, name = Bundle.holding(path)
     read = read_native if name.lower().endswith(".toml") else _reader(bundle, name)
+    if read is None and _GMACS_START.match(_first_words(bundle, name)):
+        read = read_gmacs
     if read is None:
         raise InputError(
             f"{path}: this is not a model.toml, a TCSAM02 configuration file or a gmacs.dat."
@@ -52,8 +55,11 @@ def _reader(bundle: Bundle, name: str) -> Callable[[Bundle, str], Model] | None:
     by_name = {"gmacs.dat": read_gmacs, "model.toml": read_native}
     if reader := by_name.get(name.lower().rpartition("/")[2]):
         return reader
-    words = re.sub(r"(?<!\S)#.*", "", bundle.head(name)).split(maxsplit=5)[:5]
-    return read_tcsam02 if _TCSAM02_START.match(" ".join(words) + " ") else None
+    return read_tcsam02 if _TCSAM02_START.match(_first_words(bundle, name)) else None
+
+
+def _first_words(bundle: Bundle, name: str) -> str:
+    return " ".join(re.sub(r"(?<!\S)#.*", "", bundle.head(name)).split(maxsplit=5)[:5]) + " "
 
 
 def _main_file(bundle: Bundle) -> str:

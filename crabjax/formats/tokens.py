@@ -54,6 +54,12 @@ class Tokens:
     def warn(self, cause: str) -> None:
         warnings.warn(f"{self.where}: {cause}.", InputWarning, stacklevel=2)
 
+    def finish(self) -> None:
+        """Values after the last that is needed are usually rows that a count leaves out."""
+        if self.left:
+            self.position += 1
+            self.warn("this and what follows are not read; a count above may be too low")
+
     def peek(self, ahead: int = 0) -> str:
         return self._tokens[self.position + ahead] if ahead < self.left else ""
 

@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import model_validator
 
-from crabjax.model.settings import Ranges, Settings, Value, require_only
+from crabjax.model.settings import Formula, Ranges, Settings, Value, require_only
 
 FORMS: dict[str, tuple[str, ...]] = {
     "logistic": ("z50", "slope|z95"),
@@ -67,5 +67,5 @@ class Curve(Settings):
         return self
 
 
-CurveChoice = float | str | Curve
+CurveChoice = Formula | Curve
 """A constant, the name of one of the model's curves, or a curve given in place."""

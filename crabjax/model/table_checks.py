@@ -33,7 +33,7 @@ def table_problems(model: Model) -> Iterator[str]:
         yield from _numbers(kind, table)
         for one in series:
             for field, names in choices.items():
-                if (getattr(one, field, None) or names[0]) not in names:
+                if getattr(one, field, None) not in (None, *names):
                     yield f"{kind}.{one.name}: there is no {field} '{getattr(one, field)}'"
             yield from _series(model, kind, one, table[table["series"] == one.name])
 

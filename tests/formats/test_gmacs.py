@@ -114,12 +114,7 @@ def test_a_spline_in_natural_mortality_and_the_penalty_on_mean_f(folder):
     trend = interpolate.CubicSpline(knots, heights, bc_type="clamped")(range(1978, 2024))
     assert mortality.ravel()[:-1] == pytest.approx(0.23 * np.exp(trend))
     # At its start values a fleet's mean F is its starting F times the share of years fished.
-    sds = [
-        float(eval(str(p.sd).partition(" * ")[0]))
-        for p in model.penalties
-        if p.name == "penalty/mean_f"
-    ]
-    expected = -stats.norm.logpdf(np.log(np.array([30, 33, 33]) / 46), 0, sds).sum()
+    expected = -stats.norm.logpdf(np.log(np.array([30, 33, 33]) / 46), 0, 50).sum()
     assert terms["penalty/mean_f"] == pytest.approx(2 * expected, rel=1e-9)
 
 

@@ -6,6 +6,7 @@ from scipy import stats
 
 import crabjax
 from crabjax import InputError
+from crabjax.errors import InputWarning
 from crabjax.formats.load import read_parameters
 from crabjax.formats.tcsam02.options import rebinned
 from crabjax.formats.tcsam02.priors import density_settings
@@ -15,6 +16,7 @@ from tests.population.running import once
 from tests.population.small import small_model
 
 INFO, RETAINED = "MPI.2025.22_03d5d.dat", "Data.2025.Fishery.TCF.inp"
+OPTIONS = "MOs.2025.22_03d5.inp"
 
 
 @pytest.fixture
@@ -41,10 +43,19 @@ def test_a_mistake_is_named_with_its_line(folder, name, old, new, message):
         crabjax.load(folder)
 
 
-def test_a_truncated_file_is_named(folder):
-    content = (folder / RETAINED).read_bytes()
-    (folder / RETAINED).write_bytes(content[: len(content) // 2])
-    with pytest.raises(InputError, match=rf"{RETAINED}, line \d+ .*cut short"):
+@pytest.mark.parametrize(("name", "share"), [(RETAINED, 0.5), (INFO, 0.9), (OPTIONS, 0.95)])
+def test_a_truncated_file_is_named(folder, name, share):
+    lines = (folder / name).read_bytes().split(b"\n")
+    (folder / name).write_bytes(b"\n".join(lines[: int(share * len(lines))]))
+    with pytest.raises(InputError, match=rf"{name}, line \d+.*cut short"):
+        crabjax.load(folder)
+
+
+def test_a_row_that_a_count_leaves_out_is_not_lost_in_silence(folder):
+    file = folder / "Data.2025.Fishery.SCF.inp"
+    file.write_bytes(file.read_bytes() + b"\n2025 81000\n")
+    last = file.read_bytes().count(b"\n")
+    with pytest.warns(InputWarning, match=f"line {last}: .*a count above may be too low"):
         crabjax.load(folder)
 
 

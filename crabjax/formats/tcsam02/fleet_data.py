@@ -87,6 +87,7 @@ class FleetFile:
                     self._compositions(section)
                 else:
                     self._totals(section, kind)
+        tokens.finish()
 
     def _identity(self, section: str, kind: str, classes: Classes) -> dict[str, Any]:
         role = "survey" if self.is_survey else "fishery"

@@ -30,6 +30,7 @@ def read_growth(tokens: Tokens, collected: Collected, relative: bool) -> None:
         )
         table = pd.DataFrame(rows, columns=["year", "size", "increment", "where"])
         collected.add("increments", series, table)
+    tokens.finish()
 
 
 def read_chela_heights(tokens: Tokens, collected: Collected, surveys: tuple[str, ...]) -> None:
@@ -42,6 +43,7 @@ def read_chela_heights(tokens: Tokens, collected: Collected, surveys: tuple[str,
     ]
     series = MaturitySeries(name=name, component=f"chela/{name}", fleet=survey, weight=weight)
     collected.add("maturity", series, pd.DataFrame(rows, columns=_MATURITY_COLUMNS))
+    tokens.finish()
 
 
 def read_ogives(tokens: Tokens, collected: Collected, surveys: tuple[str, ...]) -> None:
@@ -63,6 +65,7 @@ def read_ogives(tokens: Tokens, collected: Collected, surveys: tuple[str, ...]) 
         offset=_OFFSET,
     )
     collected.add("maturity", series, pd.DataFrame(rows, columns=_MATURITY_COLUMNS))
+    tokens.finish()
 
 
 def _name_and_survey(tokens: Tokens, surveys: tuple[str, ...]) -> tuple[str, str]:

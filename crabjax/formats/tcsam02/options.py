@@ -1,4 +1,4 @@
-"""The options file, up to the last item that affects a fit or the OFL."""
+"""The options file."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -72,7 +72,29 @@ def read_options(tokens: Tokens, configuration: Configuration) -> Options:
     if tokens.integer("the option", 0, 2):
         tokens.warn("re-weighting is on, but it has no effect in TCSAM02 and has none here")
     tokens.integers(2, "a phase or count")
+    _skip_futures(tokens, 3 if version == "2024.08.07" else 2)
     return options
+
+
+def _skip_futures(tokens: Tokens, n_growth_settings: int) -> None:
+    """These change no fit, but reading them shows that the file is whole."""
+
+    def skip(count: int) -> None:
+        for _ in range(count):
+            tokens.word("a setting")
+
+    tokens.section = "management strategy"
+    skip(3)
+    skip({"HCR1": 2, "HCR2": 1}.get(tokens.word("the harvest rule"), 0))
+    tokens.section = "projections"
+    for _ in range(2):
+        skip(2)
+        skip(tokens.count("values of F"))
+        skip(tokens.count("multiples of F_OFL"))
+    tokens.section = "simulation"
+    for _ in range(4):
+        skip(5 * tokens.count("fleets"))
+    skip(2 * n_growth_settings)
 
 
 def _weights(tokens: Tokens, count: int, last_option: int) -> Weighted:
