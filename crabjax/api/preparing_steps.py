@@ -54,7 +54,11 @@ class Steps:
                 paired, beside = self._beside(survey.side_by_side, stations)
                 both = (crab, biology.described(beside))
                 yield side_by_side_tables(name, survey, biology, stations, paired, both)
+        with_mortality = any(f.handling_mortality is not None for f in recipe.fisheries.values())
         for name, fishery in recipe.fisheries.items():
+            has_catch = fishery.landings is not None or fishery.specimens is not None
+            if with_mortality and has_catch and fishery.handling_mortality is None:
+                remark(f"{name} has no handling_mortality, so no table of mortality counts it.")
             yield fishery_tables(name, fishery, biology, self._fishery(name, fishery, biology))
         if recipe.growth:
             molts = fishery_data.read_molts(self.find(recipe.growth.increments))

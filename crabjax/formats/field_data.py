@@ -67,13 +67,18 @@ _CRAB = {
 def read_named(source: TableSource, columns: dict[str, Column], label: str) -> pd.DataFrame:
     """Messages use each column's heading; the result uses its key."""
     table = read_long_table(source, list(columns.values()), f"the {label} table")
+    if HAUL in columns.values():  # a join with missing values writes 17 as 17.0
+        codes, written = pd.factorize(table[HAUL.name])
+        table[HAUL.name] = written.str.removesuffix(".0").take(codes)
     return table.rename(columns={column.name: key for key, column in columns.items()})
 
 
 def refuse_rows(table: pd.DataFrame, bad: pd.Series | np.ndarray, cause: str) -> None:
     """`cause` may name a row's cells in braces."""
     rows = table[bad]
-    faults = [(line, cause.format_map(row)) for line, row in rows.head(10).iterrows()]  # type: ignore[arg-type]
+    faults = [
+        (line, cause.format_map(row)) for line, row in rows.head(10).astype(object).iterrows()
+    ]  # type: ignore[arg-type]
     if len(rows) > 10:
         faults[-1] = (faults[-1][0], f"{faults[-1][1]} {len(rows) - 10:,} later rows are alike.")
     refuse(table, faults)
@@ -83,6 +88,16 @@ def refuse_repeats(table: pd.DataFrame, keys: Sequence[str]) -> None:
     named = [key for key in keys if key in table and (table[key] != "").any()]
     what = ", ".join(f"{key} {{{key}}}" for key in named)
     refuse_rows(table, table.duplicated(named), f"{what} repeats an earlier row. Keep one.")
+
+
+def refuse_respellings(table: pd.DataFrame, key: str) -> None:
+    """A second spelling would make a second stratum, and count its area twice."""
+    firsts = table[key].drop_duplicates()
+    plain = firsts.str.normalize("NFKC").str.casefold().str.strip(" .,;:'*_")
+    usual = firsts.groupby(plain).transform("first")
+    cause = "{} {!r} is also spelt {!r}. Use one spelling."
+    odd = firsts[firsts != usual]
+    refuse(table, [(line, cause.format(key, name, usual.loc[line])) for line, name in odd.items()])  # type: ignore[call-overload]
 
 
 def spelt_out(table: pd.DataFrame, key: str, heading: str) -> pd.Series:
@@ -99,6 +114,8 @@ def spelt_out(table: pd.DataFrame, key: str, heading: str) -> pd.Series:
 def read_tows(source: TableSource, more: dict[str, Column] | None = None) -> pd.DataFrame:
     hauls = read_named(source, _TOWS | (more or {}), "hauls")
     refuse_repeats(hauls, ["haul"])
+    for key in hauls.columns.intersection(["stratum", "district", "station"]):
+        refuse_respellings(hauls, key)
     refuse_rows(hauls, hauls["area_swept"] == 0, "AREA_SWEPT is zero.")
     return hauls
 

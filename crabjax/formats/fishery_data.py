@@ -13,6 +13,7 @@ from crabjax.formats.field_data import (
     read_crab,
     read_named,
     refuse_repeats,
+    refuse_respellings,
     refuse_rows,
     spelt_out,
 )
@@ -96,6 +97,8 @@ def read_catch_rates(
             raise InputError(f"{column.name} is in the CPUE model already, and cannot be added.")
         taken.add(column.name.casefold())
     records = read_named(source, columns | {column.name: column for column in named}, "CPUE")
+    for factor in factors:
+        refuse_respellings(records, factor)
     records["effort"] = records.get("effort", 1.0)
     refuse_rows(records, records["effort"] == 0, "effort is zero.")
     return records

@@ -23,7 +23,8 @@ CLASSES = {"sex": ("male", "female"), "maturity": ("immature", "mature"), "shell
 _NEEDS = {
     "sex": "a SEX column",
     "shell": "a SHELL_CONDITION column",
-    "maturity": "CLUTCH_SIZE for females, and the setting mature_males for males",
+    "maturity": "CLUTCH_SIZE for females; for males, the setting mature_males with SIZE, and for "
+    "an ogive SHELL_CONDITION too",
     "size": "a SIZE column",
 }
 

@@ -17,7 +17,9 @@ MOST_REPLICATES = 20_000
 
 
 def _file_or_frame(given: Any) -> Any:
-    if not isinstance(given, str | Path | pd.DataFrame):
+    if not isinstance(given, str | Path | pd.DataFrame) or (
+        isinstance(given, str) and "\0" in given
+    ):
         raise ValueError("give the name of a file")
     return given
 

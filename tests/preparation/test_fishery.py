@@ -86,6 +86,12 @@ def test_landings_above_the_observers_total_leave_no_discards():
     assert tables["tier4_catch"].iloc[-1].tolist() == [2020, 10, 0, 0]
 
 
+def test_a_fleet_that_the_mortality_leaves_out_is_named():
+    with pytest.warns(InputWarning, match="pot has no handling_mortality"):
+        trawl = {"pots": POTS, "specimens": CRAB, "handling_mortality": 0.8}
+        prepared(pot={"landings": LANDED}, trawl=trawl)
+
+
 def test_early_rates_follow_effort_by_a_ratio_of_sums():
     effort = pd.DataFrame({"year": [1991, 1992, 1993], "effort": [50, 100, 300]})
     tables = prepared(snow={"effort": effort.assign(f=[None, 0.3, 0.5])})

@@ -39,6 +39,7 @@ def test_hauls_with_no_crab_count_as_zeros():
 def test_a_join_of_hauls_to_their_crab_serves_as_the_specimens():
     hauls = few_hauls("abcd")
     joined = hauls.merge(few_crab([0], [6]), how="left")
+    joined["HAULJOIN"] = ["0.0", "1.0", "2.0", "3.0"]
     assert survey(hauls, joined, indices=COUNT)["indices"]["value"].item() == pytest.approx(300)
 
 
@@ -165,6 +166,7 @@ def test_doubtful_designs_are_named():
         ({"HAULJOIN": 0}, {}, {}, "row 2: haul 0 repeats"),
         ({"AREA_SWEPT": [0.5, 0]}, {}, {}, "row 2: AREA_SWEPT is zero"),
         ({"TOTAL_AREA": [100, 90]}, {}, {}, "row 2: the TOTAL_AREA of stratum A differs"),
+        ({"STRATUM": ["East", "east."]}, {}, {}, "row 2: stratum 'east.' is also spelt 'East'"),
         ({}, {"HAULJOIN": 7}, {}, "row 1: HAULJOIN 7 is not in the table of hauls"),
         ({}, {"SAMPLING_FACTOR": np.nan}, {}, "row 1: SAMPLING_FACTOR is missing"),
         ({}, {"SIZE": 999}, {}, "SIZE '999' is above 400"),
