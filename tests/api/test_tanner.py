@@ -70,3 +70,27 @@ def test_residuals_rest_on_the_programs_predictions(folder, fit):
 def test_an_unknown_parameter_name_is_refused(fit):
     with pytest.raises(crabjax.InputError, match="no parameter called mortalty"):
         crabjax.evaluate(fit.model, {"mortalty": 0.2})
+
+
+def test_a_peel_is_blind_to_every_kind_of_observation_that_it_removes(fit):
+    # A peel of three years ends in 2021, and keeps the survey that opens 2022.
+    fished = {s.name for s in fit.model.size_compositions if fit.model.fleet(s.fleet).fishing}
+    tables = {}
+    for name, column in {
+        "catch": "value",
+        "effort": "effort",
+        "indices": "value",
+        "size_compositions": "value",
+        "maturity": "mature_share",
+    }.items():
+        table = fit.model.tables[name]
+        of_fishery = name in ("catch", "effort") or table["series"].isin(fished)
+        late = table["year"] + of_fishery > 2022
+        assert late.any()
+        factors = np.random.default_rng(0).uniform(0.3, 0.9, len(table))
+        tables[name] = table.assign(**{column: table[column] * np.where(late, factors, 1)})
+    changed = fit.model.but(tables={**fit.model.tables, **tables})
+
+    ours, theirs = (crabjax.evaluate(one, fit.parameters, peel=3) for one in (fit.model, changed))
+    assert theirs.objective == pytest.approx(ours.objective, rel=1e-12)
+    assert theirs.summary()["ofl"] == pytest.approx(ours.summary()["ofl"], rel=1e-12)
