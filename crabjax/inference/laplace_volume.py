@@ -93,7 +93,7 @@ def measure(joint: Joint, x: Vector, axes: Rows | None = None) -> Steps[Volume |
         # Differences along axes that were far from right are not accurate enough.
         sound = convex and np.abs(np.log(np.linalg.svd(root, compute_uv=False))).max() < 1
         if sound and np.abs(axes @ gradient).max(initial=0) < _SETTLED:
-            return (yield from _at_mode(joint, x, axes, gradient))
+            return (yield from _at_mode(joint, x, axes))
     return None
 
 
@@ -103,7 +103,9 @@ def _first_axes(joint: Joint, x: Vector) -> Steps[Rows]:
     return positive_root((hessian + hessian.T) / 2)[0].T @ unit
 
 
-def _at_mode(joint: Joint, x: Vector, axes: Rows, gradient: Vector) -> Steps[Volume | None]:
+def _at_mode(joint: Joint, x: Vector, axes: Rows) -> Steps[Volume | None]:
+    # The centre enters once for every axis, so its rounding error is averaged away first.
+    gradient = (yield from joint.along(x, axes[::3], _SETTLED))[1].mean(0)
     near, near_mean = yield from joint.along(x, axes, _STRIDE)
     far, far_mean = yield from joint.along(x, axes, 2 * _STRIDE)
     response = (4 * near - far) / 3

@@ -40,6 +40,12 @@ def forms_of(model: Model) -> dict[str, Form]:
     return {**model.random, **{series.name: series.form for series in model.covariates}}
 
 
+def process_parameters(model: Model) -> set[str]:
+    """The names that the processes' densities use, though no formula may."""
+    roles = ("process_sd", "process_correlation", "process_mean")
+    return {parameter_name(name, role) for name in forms_of(model) for role in roles}
+
+
 def spelt_out(model: Model) -> Model:
     """The model with each process's deviations marked, and its other parameters added.
 
@@ -226,8 +232,7 @@ def _without_penalties(model: Model, original: Model) -> Model:
     def used(own: Model) -> set[str]:
         return {name for use in uses(own) for name in _named(use.value)} & set(parameters)
 
-    roles = ("process_sd", "process_correlation", "process_mean")
-    kept = random | {parameter_name(name, role) for name in forms_of(model) for role in roles}
+    kept = random | process_parameters(model)
     idle: Mapping[str, Parameter] = {
         name: parameters[name].but(phase=0, prior=None)
         for name in used(original) - used(model) - kept

@@ -5,6 +5,7 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
+from crabjax.model.random import process_parameters
 from crabjax.model.stock import Model
 from crabjax.model.usage import Use, parameter_years, uses
 
@@ -32,7 +33,7 @@ class Lifetimes:
 
         survey_curves = {use.curve for use in every_use if use.curve and leads(use)}
         first_use: dict[str, list[int]] = defaultdict(list)
-        elsewhere = set()
+        elsewhere = process_parameters(model)
         self.lead: dict[str, int] = {}
         for use in every_use:
             on_survey_curve = use.path[0] == "curves" and use.path[1] in survey_curves
