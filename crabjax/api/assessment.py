@@ -19,6 +19,7 @@ from crabjax.api.assessment_studies import gather
 from crabjax.api.comparison import compare as compare_results
 from crabjax.api.fitting import Fit, verdict, warn_unless_trusted
 from crabjax.api.models import Parameters, Setup, inputs_of, load
+from crabjax.api.next_tac import ChosenRule
 from crabjax.api.progress import reporting
 from crabjax.api.sampling import Posterior
 from crabjax.errors import InputError
@@ -27,6 +28,7 @@ from crabjax.formats.tier_models import read_history
 from crabjax.inference.batch import Progress
 from crabjax.inference.checks import Check, all_passed
 from crabjax.management.abc import P_STAR
+from crabjax.management.harvest_rules import LARGE_SIZE, Rule
 from crabjax.model.tiers import Tier5Model, TierModel
 from crabjax.report.contents import sections
 from crabjax.report.items import Plot
@@ -92,6 +94,9 @@ def assess(
     profiles: Sequence[str] = (),
     p_star: float = P_STAR,
     buffer: float | None = None,
+    rule: str | Rule | None = None,
+    large_size: float = LARGE_SIZE,
+    average_years: str | None = None,
     history: str | Path | None = None,
     compare: Sequence[str | Path] = (),
     seed: int = 0,
@@ -102,6 +107,7 @@ def assess(
 ) -> Assessment:
     """Fit, sample, set the OFL and ABC, and run the diagnostics that are not in `skip`.
 
+    With a state harvest `rule`, give next season's TAC.
     With `out`, write the report, its tables and figures, and `summary.json`.
     """
     model = load(model) if isinstance(model, str | Path) else model
@@ -115,8 +121,10 @@ def assess(
         raise InputError(f"{model.name} is in Tier 5, so it has no fit to start or compare.")
     for path in plan.compare:  # a wrong folder should not wait for the fit
         compare_results({"once": path, "again": path})
+    chosen = None if rule is None else ChosenRule.of(model, rule, large_size, average_years)
 
     settings = {**plan.settings(), "history": hashes(history)}
+    settings["rule"] = chosen and [chosen.name, large_size, average_years]
     with runtime.on_device(device), reporting(progress) as report:
         if isinstance(model, Tier5Model):
             folder, evidence = _claim_for_tier_5(out, model, settings, seed), Evidence()
@@ -129,6 +137,9 @@ def assess(
                 fit = fitting.fit(model, setup.start, corrected=corrected, out=out, progress=report)
                 evidence = gather(fit, plan, out, report)
         advice, tables = advise(model, evidence, plan, past)
+        if chosen is not None and evidence.fit is not None:
+            advice |= chosen.advice(evidence.fit, advice["abc"])
+            evidence.note("harvest rule", chosen.checks)
         summary = plain({**advice, **evidence.summaries, **verdict(tuple(evidence.checks))})
         tables |= evidence.tables | standard_tables(summary, past)
         if evidence.findings:

@@ -7,7 +7,7 @@ from typing import Annotated
 
 from typer import Option
 
-from crabjax.cli import options, output
+from crabjax.cli import futures, options, output
 from crabjax.cli.output import Summary
 
 
@@ -32,6 +32,11 @@ def assess(
     ] = None,
     p_star: Annotated[float, Option(help="Chance that the maximum ABC exceeds the OFL.")] = 0.49,
     buffer: Annotated[float | None, Option(help="ABC = (1 - buffer) x OFL.")] = None,
+    rule: Annotated[
+        str | None, Option(metavar="NAME", help="Show the TAC under this state rule, such as 4_1.")
+    ] = None,
+    large_size: futures.LargeSize = 127.0,
+    average_years: futures.AverageYears = None,
     history: Annotated[
         Path | None, Option(metavar="FILE", help="Earlier years' rows of the standard tables.")
     ] = None,
@@ -59,6 +64,9 @@ def assess(
         profiles=profile or (),
         p_star=p_star,
         buffer=buffer,
+        rule=rule,
+        large_size=large_size,
+        average_years=average_years,
         history=history,
         compare=compare or (),
         seed=seed,

@@ -40,6 +40,8 @@ def key_figures(summary: Summary) -> dict[str, str]:
 
 def sentences(summary: Summary) -> list[str]:
     found = [_status(summary), _overfishing(summary), _ofl(summary), _abc(summary)]
+    if summary.get("tac") is not None:
+        found.append(_tac(summary))
     if count := len(summary["faults"]):
         found.append(
             f"The model keeps {f'{count} faults' if count > 1 else 'a fault'} of its source, "
@@ -114,6 +116,16 @@ def _abc(summary: Summary) -> str:
         f"{start}, with a buffer of {100 * summary['buffer']:g}%. "
         f"The maximum ({basis}) is {_in_units(summary, 'max_abc')}."
     )
+
+
+def _tac(summary: Summary) -> str:
+    rule, room = summary["harvest_rule"]["rule"], summary["harvest_rule"]["abc_retained"]
+    start = f"State harvest rule {rule} gives a total allowable catch (TAC) of "
+    start += f"{_in_units(summary, 'tac')} retained"
+    if room is None:
+        return f"{start}."
+    side = "above" if summary["tac"] > room else "within"
+    return f"{start}, which is {side} the ABC's retained part, {amount(room)}."
 
 
 def _in_units(summary: Summary, name: str) -> str:
