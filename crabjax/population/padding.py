@@ -23,7 +23,7 @@ from crabjax.population.monitoring import (
 )
 
 RECRUITS = "coming_recruitment"
-_RATE_SD = 3.0  # only keeps a rate finite where no catch is observed
+_RATE_SD = 10.0  # only keeps a rate finite where no catch is observed
 _PINNED = (
     *("seasons", "recruitment", "natural_mortality", "growth", "molting", "weights"),
     *("mature_biomass", "initial", "fleets", "reference_points", "penalties", *KINDS),
@@ -112,7 +112,7 @@ class _Padding:
         if name in self.model.parameters:
             raise InputError(f"{self.model.name}: refits need the name {name}. Rename it.")
         prior = Prior(distribution="normal", mean=0.0, sd=sd)
-        self.parameters[name] = Parameter(years=self.coming, lower=-25, upper=15, prior=prior)
+        self.parameters[name] = Parameter(years=self.coming, lower=-35, upper=35, prior=prior)
         return name
 
     def _recruitment(self, sd: Any) -> Any:
