@@ -69,7 +69,7 @@ def record_fit(evidence: Evidence, fit: Fit) -> None:
     evidence.fit = fit
     evidence.note("fit", fit.checks, decisive=True)
     kept = "objective n_parameters converged max_gradient components years mmb mfb recruitment"
-    wanted = (*kept.split(), "mean_recruitment", "standard_errors")
+    wanted = (*kept.split(), "mean_recruitment", "standard_errors", "process_sd", "marginal_aic")
     evidence.summaries |= {name: value for name, value in fit.summary().items() if name in wanted}
     series = fit.timeseries
     estimate, margin = series["estimate"], NormalDist().inv_cdf(0.95) * series["se"]
@@ -85,6 +85,8 @@ def record_fit(evidence: Evidence, fit: Fit) -> None:
             q95=(estimate * factor).where(positive, estimate + margin),
         ),
     }
+    if len(fit.processes):
+        evidence.tables["processes"] = fit.processes
     if not isinstance(fit.model, Tier4Model):
         evidence.tables["bounds"] = fit.bounds
         evidence.tables |= {"correlations": fit.correlations} if fit.converged else {}

@@ -1,20 +1,22 @@
 """Results of a Problem whose random processes are integrated out by `laplace_volume`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from crabjax.inference.batch import Runner, Steps
+from crabjax.inference.checks import Check
 from crabjax.inference.laplace_search import unconstrained
 from crabjax.inference.laplace_solution import NO_MODE, LaplacePoint
-from crabjax.inference.laplace_volume import Joint, Volume, measure
+from crabjax.inference.laplace_volume import Joint, Volume, measure, widest
 from crabjax.inference.points import DERIVED, at_points
 from crabjax.inference.problem import Problem
 from crabjax.inference.solution import Point, Solution, evaluate_joint, within_years
 
 _STRIDE = 0.02  # in standard deviations
+_DOUBTFUL = 10  # see `widest`
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +50,17 @@ def evaluate_integrated(problem: Problem) -> LaplacePoint:
 
 def integrated(solution: Solution) -> Steps[IntegratedSolution]:
     """The end of `minimise_marginal`, with the volume added to its objective."""
-    volume = (yield from volume_at(solution.problem, solution.x))[1]
+    joint, volume = yield from volume_at(solution.problem, solution.x)
+    ratio, position = (0.0, 0) if volume is None else widest(joint, volume)
+    if ratio > _DOUBTFUL:
+        name = solution.problem.parameters.names[position]
+        finding = (
+            f"The random effects have nearly two modes, around {name}: "
+            f"the data multiply a variance there by {ratio:.0f}."
+        )
+        advice = "The Laplace approximation is poor here. Try another form, or fix the SD."
+        doubt = Check("laplace_shape", True, finding, advice, warning=True)
+        solution = replace(solution, checks=(*solution.checks, doubt))
     return IntegratedSolution(**_marginal_fields(solution, volume), volume=volume)
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from crabjax.inference import curvature
 from crabjax.inference.batch import Progress, Steps
 from crabjax.inference.laplace_descent import descend, positive_root
-from crabjax.inference.laplace_volume import Joint, Volume, bend, measure
+from crabjax.inference.laplace_volume import Joint, Volume, bend, best_stride, measure, widest
 from crabjax.inference.optimise import GRADIENT_TOLERANCE, Optimum, minimise
 from crabjax.inference.problem import Problem
 from crabjax.inference.processes import variance_parameters
@@ -24,8 +24,9 @@ _MOST_ROUNDS = 80
 _SLOW_ROUNDS = 25  # after each of so many, the model of V is measured in full
 _POLISHED = 1e-6
 _LEAST_DAMPING = 1e-5
-_NOISE = 1e-6  # in the marginal objective
+_NOISE = 1e-5  # in the marginal objective
 _VARIANCE_REACH = 0.7
+_SPLITTING = 100  # see `widest`
 
 
 def unconstrained(problem: Problem) -> Problem:
@@ -84,7 +85,7 @@ class _Search:
         """V bends as much as J does in an SD or a correlation, so those rows cannot be guessed."""
         volume = here.volume
         for row in np.flatnonzero(self.variances):
-            length = -1e-4 if volume.x[row] > 0 else 1e-4
+            length = self.base.stride / (-100 if volume.x[row] > 0 else 100)
             step = volume.following(length * (np.arange(len(here.x)) == row))
             if moved := (yield from measure(self.base, volume.x + step, volume.axes)):
                 self.bend[row] = self.bend[:, row] = (moved.slope - volume.slope) / length
@@ -126,16 +127,22 @@ class _Search:
         fixed = ~self.joint.random
         step, change = fixed * (there.x - here.x), fixed * (there.gradient - here.gradient)
         miss = there.volume.slope - here.volume.slope - self.bend @ step
-        if step @ change > 1e-14:
+        if step @ change > self.base.stride**6:  # a smaller change is lost in rounding
             weight = change / (step @ change)
             half = np.outer(miss - (miss @ step) / 2 * weight, weight)
             self.bend += half + half.T
 
     def converge(self, here: _Place, progress: Progress) -> Steps[_Place]:
         measured_at, fallen, stalls = np.full(len(here.x), np.inf), np.inf, 0
+        predicted, least, tuned = np.inf, np.inf, False
         for done in range(1, _MOST_ROUNDS + 1):
+            if predicted < 1e-2 and not tuned:
+                self.base.stride, tuned = (yield from best_stride(self.base, here.volume)), True
+                here = (yield from self.visit(here.x, here.volume)) or here
             steepest = self.steepest(here)
             if steepest < _POLISHED or (stalls >= 2 and steepest < GRADIENT_TOLERANCE):
+                break
+            if stalls >= 5 and widest(self.base, here.volume)[0] > _SPLITTING:
                 break
             progress("Integrating out the random effects", done, _MOST_ROUNDS)
             if fallen > 1e-2 or stalls:
@@ -159,7 +166,8 @@ class _Search:
             if there is not None and fall > -_NOISE:
                 self.learn(here, there)
                 here, fallen = there, fallen + abs(fall)
-            stalls = 0 if self.steepest(here) < steepest / 2 else stalls + 1
+            least = min(least, steepest)
+            stalls = 0 if self.steepest(here) < least / 2 else stalls + 1
         return here
 
 

@@ -6,6 +6,7 @@ H, and its second differences the third derivatives that the slope of V needs. F
 this runs as fast as the automatic derivatives of `laplace.py`, and compiles nothing new.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +18,10 @@ from crabjax.inference.laplace_descent import descend, positive_root
 from crabjax.inference.optimise import estimated
 from crabjax.inference.points import GRADIENT, at_points, on_device
 from crabjax.inference.problem import Problem
+from crabjax.inference.processes import processes_of
 
-# Steps, in standard deviations. Fourth-order differences of `_STRIDE` are good to about 1e-8.
-_STRIDE = 0.01
-_NUDGE = 1e-4
-_SHIFT = 1e-3
+_STRIDES = (0.01, 0.03, 0.09, 0.27, 0.81)  # in standard deviations
+_ACCURATE = 3e-6  # a slope
 _SETTLED = 1e-8
 _ROUNDS = 8
 
@@ -37,6 +37,7 @@ class Joint:
         self.problem, self.data, self.evaluations = problem, on_device(problem.data), 0
         self.index = estimated(table)
         self.random = table.random[self.index]
+        self.stride = _STRIDES[0]  # of second differences; other steps are shares of it
 
     def whole(self, x: np.ndarray) -> np.ndarray:
         """With the parameters that are fixed."""
@@ -85,16 +86,55 @@ def measure(joint: Joint, x: Vector, axes: Rows | None = None) -> Steps[Volume |
     box = joint.box(x)
     for _ in range(_ROUNDS):
         x, value = yield from descend(joint, x, box, axes.T @ axes, _SETTLED**2 / 1e4, 100)
-        hessian = axes @ (yield from joint.along(x, axes, _NUDGE))[0].T
+        hessian = axes @ (yield from joint.along(x, axes, joint.stride / 100))[0].T
         if not (np.isfinite(value) and np.isfinite(hessian).all()):
             return None
         root, convex = positive_root((hessian + hessian.T) / 2)
-        axes, gradient = root.T @ axes, (yield from joint(x))[1]
+        # The axes turn as little as possible, so that truncation error is smooth, not noise.
+        turn, lengths, _ = np.linalg.svd(root)
+        axes, gradient = (turn * lengths) @ turn.T @ axes, (yield from joint(x))[1]
         # Differences along axes that were far from right are not accurate enough.
-        sound = convex and np.abs(np.log(np.linalg.svd(root, compute_uv=False))).max() < 1
+        sound = convex and np.abs(np.log(lengths)).max() < 1
         if sound and np.abs(axes @ gradient).max(initial=0) < _SETTLED:
-            return (yield from _at_mode(joint, x, axes))
+            return (yield from _at_mode(joint, x, axes, joint.stride))
     return None
+
+
+def best_stride(joint: Joint, volume: Volume) -> Steps[float]:
+    """A longer stride, if rounding in this model's gradient calls for one.
+
+    Tripling it divides the rounding error by 9 and multiplies the truncation error by 81. The
+    gaps between the slopes at successive strides bound both.
+    """
+    best, error, gap, slope = _STRIDES[0], np.inf, np.nan, volume.slope
+    for stride, longer in pairwise(_STRIDES):
+        other = yield from _at_mode(joint, volume.x, volume.axes, longer)
+        if other is None:
+            break
+        before, gap, slope = gap, np.abs(other.slope - slope).max(), other.slope
+        bound = gap if np.isnan(before) else before / 9 + gap / 81
+        if bound >= error:
+            break
+        best, error = stride, bound
+        if error < _ACCURATE:
+            break
+    return best
+
+
+def widest(joint: Joint, volume: Volume) -> tuple[float, int]:
+    """The most that the data multiply any variance of a process by, and a parameter involved.
+
+    Data normally narrow a process. Where they widen it greatly its mode is about to split in
+    two, and V falls without limit although the true likelihood does not.
+    """
+    found, x = [(0.0, 0)], joint.whole(volume.x)
+    for process in processes_of(joint.problem):
+        kept = np.isin(process.members, joint.index)
+        if kept.any():
+            axes = volume.axes[:, np.searchsorted(joint.index, process.members[kept])]
+            _, lengths, ways = np.linalg.svd(axes @ process.standardiser(x)[np.ix_(kept, kept)].T)
+            found.append((lengths[0] ** 2, process.members[kept][np.abs(ways[0]).argmax()]))
+    return max(found)
 
 
 def _first_axes(joint: Joint, x: Vector) -> Steps[Rows]:
@@ -103,13 +143,13 @@ def _first_axes(joint: Joint, x: Vector) -> Steps[Rows]:
     return positive_root((hessian + hessian.T) / 2)[0].T @ unit
 
 
-def _at_mode(joint: Joint, x: Vector, axes: Rows) -> Steps[Volume | None]:
+def _at_mode(joint: Joint, x: Vector, axes: Rows, stride: float) -> Steps[Volume | None]:
     # The centre enters once for every axis, so its rounding error is averaged away first.
-    gradient = (yield from joint.along(x, axes[::3], _SETTLED))[1].mean(0)
-    near, near_mean = yield from joint.along(x, axes, _STRIDE)
-    far, far_mean = yield from joint.along(x, axes, 2 * _STRIDE)
+    gradient = (yield from joint.along(x, axes[::3], stride / 1e5))[1].mean(0)
+    near, near_mean = yield from joint.along(x, axes, stride)
+    far, far_mean = yield from joint.along(x, axes, 2 * stride)
     response = (4 * near - far) / 3
-    partial = (16 * (near_mean - gradient) - (far_mean - gradient)).sum(0) / (12 * _STRIDE**2)
+    partial = (16 * (near_mean - gradient) - (far_mean - gradient)).sum(0) / (12 * stride**2)
     if not np.isfinite(partial).all():
         return None
     log_det = np.linalg.slogdet(axes @ response.T)[1]
@@ -126,14 +166,14 @@ def bend(joint: Joint, volume: Volume, directions: Rows) -> Steps[Float[np.ndarr
     the bend in the mode's own path. So no further mode has to be found.
     """
     box, steps = joint.box(volume.x), volume.following(directions)
-    lengths = _SHIFT / np.maximum(np.abs(steps / box.reach).max(axis=1), 1)
+    lengths = joint.stride / 10 / np.maximum(np.abs(steps / box.reach).max(axis=1), 1)
     ahead = volume.x + lengths[:, None] * steps
     lengths[((ahead < box.lower) | (ahead > box.upper)).any(axis=1)] *= -1
     axes = np.vstack([volume.axes, volume.skew])
 
     def derivatives(x: Vector) -> Steps[tuple[Vector, np.ndarray]]:
-        response, mean = yield from joint.along(x, axes, _STRIDE)
-        third = (mean[:-1] - (yield from joint(x))[1]).sum(0) / _STRIDE**2
+        response, mean = yield from joint.along(x, axes, joint.stride)
+        third = (mean[:-1] - (yield from joint(x))[1]).sum(0) / joint.stride**2
         return third + response[-1], (volume.axes @ response[:-1].T).ravel()
 
     slope, hessian = yield from derivatives(volume.x)

@@ -51,7 +51,7 @@ def each_process(model: Model, name: str) -> list[str]:
 def target_of(model: Model, name: str) -> Target:
     kind, *rest = name.split("/")
     if kind == "recruitment" and not rest:
-        return Target(_vectors(model, [model.recruitment.numbers]), "first:last", _recruitment)
+        return Target(_recruitment_vectors(model), "first:last", _recruitment)
     if kind == "natural_mortality":
         return _mortality(model, rest)
     if kind in ("fishing", "catchability") and rest:
@@ -86,6 +86,17 @@ def _times(value: Value, factor: str) -> Any:
     if isinstance(value, tuple):
         return tuple(_times(own, factor) for own in value)
     return f"({value}) * {factor}"
+
+
+def _recruitment_vectors(model: Model) -> list[str]:
+    """A vector that ends before the first index only builds the starting stock, and is left.
+
+    The data see little but the sum of those recruits, which gives their density several modes.
+    """
+    vectors = _vectors(model, [model.recruitment.numbers])
+    first = min(model.tables["indices"]["year"], default=model.first_year)
+    seen = [v for v in vectors if max(model.labels_of(model.parameters[v]) or [0]) >= first]
+    return seen or vectors
 
 
 def _recruitment(model: Model, factor: str) -> Model:

@@ -73,6 +73,10 @@ def posterior_items(summary: Summary, tables: Tables) -> Items:
 
 
 def parameter_items(summary: Summary, tables: Tables) -> Items:
+    if "processes" in tables:
+        caption = "Estimated by marginal likelihood, with 95% intervals."
+        columns = tuple(tables["processes"].columns.drop("name"))
+        yield Table("processes", "Random processes", caption, columns)
     if "bounds" in tables:
         caption = (
             "Within 1% of a bound. Reviewers want none: the bound, not the data, sets the value."
