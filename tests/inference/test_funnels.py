@@ -1,0 +1,64 @@
+"""The eight schools of Rubin (1981): a funnel whose SD is estimated at zero."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from crabjax.inference.draws import draw
+from crabjax.inference.nuts import Schedule
+from crabjax.inference.problem import ParameterTable, Problem
+from crabjax.inference.processes import Process
+from crabjax.inference.solution import solve
+
+EFFECTS = np.array([2.8, 0.8, -0.3, 0.7, -0.1, 0.1, 1.8, 1.2])  # in tens of points
+ERRORS = np.array([1.5, 1.0, 1.6, 1.1, 0.9, 1.1, 1.0, 1.8])
+LIMITS = (1e-3, 10.0)
+
+
+def terms(x, data):
+    seen = ((data["y"] - x[0] - x[2:]) / ERRORS) ** 2 / 2
+    return (seen + (x[2:] / jnp.exp(x[1])) ** 2 / 2 + x[1] + np.log(2 * np.pi) / 2).sum()[None]
+
+
+def derived(x, data):
+    return {"sd": jnp.exp(x[1])}
+
+
+@pytest.fixture(scope="module")
+def solution():
+    lower, upper = np.full(10, -np.inf), np.full(10, np.inf)
+    lower[1], upper[1] = np.log(LIMITS)
+    names = ("mean", "log_sd", *(f"school[{i}]" for i in range(8)))
+    table = ParameterTable(names, np.zeros(10), lower, upper, np.ones(10, int), np.arange(10) >= 2)
+    schools = {"processes": (Process("schools", np.arange(2, 10), np.zeros(8, int), 1),)}
+    return solve(
+        Problem("schools", table, {"y": EFFECTS}, ("all",), terms, derived, structure=schools)
+    )
+
+
+def test_an_sd_that_the_data_do_not_support_ends_on_its_bound(solution):
+    variances = ERRORS**2 + LIMITS[0] ** 2
+    mean = np.average(EFFECTS, weights=1 / variances)
+    exact = ((EFFECTS - mean) ** 2 / variances + np.log(variances / ERRORS**2)).sum() / 2
+
+    assert solution.converged
+    assert solution.x[:2] == pytest.approx([mean, np.log(LIMITS[0])], abs=1e-5)
+    assert solution.objective == pytest.approx(exact, abs=1e-7)
+    assert any("log_sd (on its lower bound)" in check.finding for check in solution.checks)
+
+
+def test_draws_of_the_sd_follow_its_exact_posterior(solution):
+    sd = np.linspace(*LIMITS, 20_000)
+    weights = 1 / (ERRORS**2 + sd[:, None] ** 2)
+    mean = (weights * EFFECTS).sum(1) / weights.sum(1)
+    misfit = (weights * (EFFECTS - mean[:, None]) ** 2).sum(1)
+    density = np.sqrt(weights.prod(1) / weights.sum(1)) * np.exp(-misfit / 2)
+    shares = np.array([0.1, 0.5, 0.9])
+    quantiles = np.interp(shares, density.cumsum() / density.sum(), sd)
+
+    found = draw(solution, 2, Schedule(150, 1500, 0.85, 0))
+    below = (found.derived["sd"].reshape(-1, 1) < quantiles).mean(0)
+
+    assert found.statistics["diverging"].sum() == 0
+    # Three Monte Carlo errors of a median, from 1000 effective draws.
+    assert below == pytest.approx(shares, abs=0.05)
