@@ -185,6 +185,12 @@ class Projection(Study[Evaluation]):
             yield Check("catch", True, finding, "Those years take what that F can.", True)
         if self.msy is None:
             return
+        if limited := sum(bool(one["at_limit"]) for one in self.draws_at_msy):
+            finding = (
+                f"The curve's fit ends on a limit in {limited} of {len(self.draws_at_msy)} draws."
+            )
+            advice = "The distribution of F_MSY then depends on that limit."
+            yield Check("stock_recruit_draws", True, finding, advice, True)
         rates = [self.msy["f_msy_at_estimates"], *(one["f_msy"] for one in self.draws_at_msy)]
         if rising := sum(rate >= MOST_F for rate in rates):
             where = f" in {rising} of {len(rates)} fitted curves" * (len(rates) > 1)

@@ -12,6 +12,10 @@ from crabjax.report.items import Plot, Section, Summary, Table, Tables, amount
 from crabjax.store.folder import ResultFolder
 
 _MOST_DRAWN = 24  # scenarios
+_DECISION = (
+    *("name", "first_f", "first_total_catch", "first_mmb", "mean_retained", "final_mmb"),
+    *("p_overfished_at_end", "p_rebuilt_by_end", "years_to_rebuild"),
+)
 
 
 def sentences(summary: Summary) -> list[str]:
@@ -49,7 +53,8 @@ def write_projection_report(folder: ResultFolder, summary: Summary, tables: Tabl
         "scenarios",
         "Decision table",
         f"Amounts are in {unit}, and are medians over futures but for the mean retained catch. "
-        "An empty rebuilding time lies beyond the projection.",
+        "An empty rebuilding time lies beyond the projection. The file has more columns.",
+        _DECISION,
     )
     futures = (
         Plot("mmb", "Mature male biomass", f"At mating.{some}", partial(fans, "mmb", "MMB")),
@@ -79,7 +84,7 @@ def write_projection_report(folder: ResultFolder, summary: Summary, tables: Tabl
         draw = partial(_curve, tables["stock_recruit"], summary)
         past.append(Plot("stock_recruit", "Stock and recruits", "The curve is the mean.", draw))
     sections = (
-        Section("Decision table", (decision,)),
+        Section("Scenarios", (decision,)),
         Section("Futures", futures),
         Section("The past", tuple(past)),
     )

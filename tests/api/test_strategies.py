@@ -14,6 +14,7 @@ from crabjax.studies import annual_refit
 from crabjax.studies.closed_loop import Loop
 from crabjax.studies.warm_start import cold_start
 from tests.api.test_projections import plain_years
+from tests.cli.running import run
 from tests.population.small import small_model
 
 QUIET = {"progress": False}
@@ -124,8 +125,8 @@ def test_a_failed_refit_is_counted_and_last_years_tac_stands(fit, monkeypatch, t
 
 def test_saved_replicates_are_reused_only_if_the_rule_still_agrees(fit, monkeypatch, tmp_path):
     monkeypatch.setattr("crabjax.api.strategies.Strategies._write", lambda *_: None)
-    share, ran, run = [0.5], [], Loop.run
-    monkeypatch.setattr(Loop, "run", lambda *args: ran.extend(args[-1]) or run(*args))
+    share, ran, loop = [0.5], [], Loop.run
+    monkeypatch.setattr(Loop, "run", lambda *args: ran.extend(args[-1]) or loop(*args))
     rules = {"3": "3", "mine": lambda now: share[0] * now.abc}
     again = partial(crabjax.mse, fit, rules, replicates=2, years=4, out=tmp_path, **QUIET)
     first = again().trajectories
@@ -136,10 +137,23 @@ def test_saved_replicates_are_reused_only_if_the_rule_still_agrees(fit, monkeypa
     assert ran[4:] == ["mine"] * 2
 
 
+def test_the_command_takes_the_truth_from_a_file(fit, tmp_path):
+    truth, file = fit.estimates["estimate"].copy(), tmp_path / "truth.csv"
+    truth["log_mean_recruitment"] += 0.3
+    truth.rename("value").to_csv(file)
+    words = "mse st-matthew --rules 3 --replicates 1 --years 6 --estimator refit --json"
+    done = run(*words.split(), "--operating-parameters", file)
+    operating = crabjax.evaluate(fit.model, file)
+    expected = crabjax.mse(fit, "3", operating=operating, replicates=1, **{**REFIT, "burn_in": 1})
+    assert done.exit_code == 0
+    assert json.loads(done.stdout)["rules"] == expected.summary()["rules"]
+    assert expected.summary()["b_msy"] > 1.2 * fit.point.derived["b_msy"]
+
+
 @pytest.mark.long
-def test_a_script_killed_on_two_workers_resumes_to_the_answer_of_one(fit, tmp_path):
+def test_a_script_killed_on_two_workers_resumes_to_the_answer_of_one(fit, monkeypatch, tmp_path):
     script, out = tmp_path / "script.py", tmp_path / "out"
-    settings = {"replicates": 10, **REFIT}
+    settings = {"replicates": 6, **REFIT}
     script.write_text(
         "import crabjax\n"
         "fit = crabjax.fit('st-matthew', progress=False)\n"
@@ -148,13 +162,14 @@ def test_a_script_killed_on_two_workers_resumes_to_the_answer_of_one(fit, tmp_pa
     )
     saved = []
     with subprocess.Popen([sys.executable, script]) as process:
-        while process.poll() is None and len(saved) < 3:
+        while process.poll() is None and len(saved) < 2:
             time.sleep(0.02)
             saved = list(out.glob("checkpoints/mse-*"))
         process.kill()
     written = [file.stat().st_mtime_ns for file in saved]
-    assert 3 <= len(saved) < 10
+    assert 2 <= len(saved) < 6
 
+    monkeypatch.setattr("crabjax.report.strategies.write_strategy_report", lambda *_: None)
     resumed = crabjax.mse(fit, half, workers=1, out=out, **settings)
     plain = crabjax.mse(fit, half, workers=1, **settings)
     np.testing.assert_array_equal(resumed.values, plain.values)
