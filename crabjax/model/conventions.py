@@ -11,6 +11,8 @@ FAULTS = {
     "the root in the sixth digit once it passes about 2.5",
     "swapped_catch_equation": "the OFL's catch equation disagrees with the model's own about "
     "whether discarded crab can be caught again",
+    "idle_fleet_left_out": "a fleet that did not fish in the growth year is left out of the "
+    "equilibrium behind F35, though its average catch is part of the OFL",
     "mating_at_fishery_time": "mating and the molt happen at the time of the fishery, whatever "
     "mating time is given",
     "sizes_folded_above_last_bin": "observed sizes are folded into the bin above a sex's last, "

@@ -80,5 +80,5 @@ def probability_below(
         return 1 + inner * x / (shape + k), None
 
     ones = jnp.ones(jnp.broadcast_shapes(shape.shape, x.shape))
-    series = jax.lax.scan(nest, ones, np.arange(terms - 1.0, 0, -1))[0]
+    series = jax.lax.scan(nest, ones, jnp.arange(terms - 1.0, 0, -1))[0]
     return series * jnp.exp(shape * jnp.log(x) - x - log_gamma(shape + 1))

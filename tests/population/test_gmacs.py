@@ -67,3 +67,15 @@ def test_a_consistent_catch_equation_raises_the_snow_crab_ofl(reference):
     summary = json.loads((folder / "expected" / "summary.json").read_text())
     expected = summary["not_from_the_program"]["ofl_with_consistent_catch_equation"]
     assert found.derived["ofl"] == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.long
+def test_correcting_puts_an_idle_fleet_into_f35(reference):
+    folder = reference / "gmacs" / "TANNER"
+    model = load_model(folder / "inputs")
+    found = evaluate(model.corrected(), read_parameters(model, folder / "inputs" / "gmacs.par"))
+    expected = json.loads((folder / "expected" / "summary.json").read_text())
+    assert "idle_fleet_left_out" in model.faults()
+    # More bycatch leaves the same target, and less of the way there to the directed fishery.
+    assert found.derived["b_msy"] == pytest.approx(expected["b_msy"], rel=1e-6)
+    assert 0.98 < found.derived["f_msy"] / expected["f_msy"] < 0.999

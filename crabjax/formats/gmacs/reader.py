@@ -111,6 +111,7 @@ def _model(
         sources=dict(tokens.bundle.hashes),
         **observations.collected.settings(),
     )
+    model = model.but(corrections=_corrections(model))
     return model.but(conventions=_conventions(model))
 
 
@@ -167,10 +168,20 @@ def _fleet(fishing: FleetFishing, curves: Selectivities, projection: Projection)
     return Fleet(name=fishing.name, directed=directed, gear=gear, fishing=rules, average=average)
 
 
+def _corrections(model: Model) -> dict[str, Any]:
+    """F35's equilibrium gets every fleet of the OFL's projection, even one idle of late."""
+    fleets = tuple(
+        fleet.but(average=fleet.average.but(equilibrium_seasons=fleet.average.projection_seasons))
+        for fleet in model.fleets
+    )
+    return {"fleets": fleets} if model.reference_points.tier == 3 and fleets != model.fleets else {}
+
+
 def _conventions(model: Model) -> tuple[Any, ...]:
     sizes = model.size_compositions
     met = {
         "swapped_catch_equation": True,
+        "idle_fleet_left_out": bool(model.corrections),
         "approximate_normal_growth": any(
             g.distribution == "normal_increment" for g in model.growth
         ),
