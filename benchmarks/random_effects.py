@@ -54,7 +54,7 @@ def recovery() -> bool:
     return abs(np.median(estimates) / TRUE_SD - 1) <= 0.1 and covered >= 88
 
 
-def fit_and_sample(model: str | Path, seconds: float, draws: int) -> bool:
+def fit_and_sample(model: str | Path, seconds: float) -> bool:
     cpu, wall = time.process_time(), time.perf_counter()
     fit = crabjax.fit(model, random="recruitment", progress=False)
     cpu, wall = time.process_time() - cpu, time.perf_counter() - wall
@@ -65,7 +65,7 @@ def fit_and_sample(model: str | Path, seconds: float, draws: int) -> bool:
         f"gradients; SD {sd:.4f} (se {se:.4f})",
         flush=True,
     )
-    posterior = crabjax.sample(fit, draws=draws, progress=False)
+    posterior = crabjax.sample(fit, progress=False)
     drawn = np.exp(posterior.draws.values[..., posterior.draws.names.index(SD)])
     low, high = np.quantile(drawn, [0.1, 0.9])
     summary = posterior.summary()
@@ -75,6 +75,7 @@ def fit_and_sample(model: str | Path, seconds: float, draws: int) -> bool:
         f"its ESS {posterior.estimates.loc[SD, 'ess_bulk']:.0f}; {facts}",
         flush=True,
     )
+    print(posterior.estimates.nsmallest(3, "ess_bulk")[["ess_bulk", "r_hat"]].to_string())
     return fit.converged and cpu < seconds and memory < 4 and low < sd < high
 
 
@@ -117,8 +118,8 @@ def male_mortality(fit: "crabjax.api.fitting.Fit") -> pd.DataFrame:
 
 PARTS = {
     "recovery": recovery,
-    "st-matthew": lambda: fit_and_sample("st-matthew", 60, 500),
-    "tanner": lambda: fit_and_sample(REFERENCE / "tcsam02/tanner-2025/inputs", 600, 250),
+    "st-matthew": lambda: fit_and_sample("st-matthew", 60),
+    "tanner": lambda: fit_and_sample(REFERENCE / "tcsam02/tanner-2025/inputs", 600),
     "snow": snow,
 }
 

@@ -19,7 +19,7 @@ from crabjax.inference.whitening import Whitening, whiten
 class Scaling(NamedTuple):
     """A row for each combination of the deviations."""
 
-    sd: Any  # picks its log SD from the first block
+    sd: Any  # picks its log SD from what is placed before the deviations
     fitted: Any  # that log SD at the fit
     share: Any  # of its prior variance that the data leave
     mean: Any
@@ -32,21 +32,21 @@ class Unfunnelled(NamedTuple):
 
     x: Any
     index: Any
-    blocks: Any
+    whole: Whitening
     scaling: Scaling
-    is_sd: Any
+    is_sd: Any  # of everything up to the second block
 
     def place(self, z: Any, xp: Any = np) -> tuple[Any, Any]:
         """As `Whitening.place`, but with a density that is flat in each SD, not in its log."""
-        whole, own = Whitening(self.x, self.index, self.blocks), self.scaling
+        whole, own = self.whole, self.scaling
         first, last = len(self.is_sd), len(self.is_sd) + len(own.share)
-        variances = whole._replace(blocks=self.blocks[:1]).place(z[:first], xp)[0]
-        ratio = xp.exp(2 * (own.sd @ variances - own.fitted))
+        earlier = whole._replace(blocks=whole.blocks[:1]).place(z[:first], xp)[0]
+        ratio = xp.exp(2 * (own.sd @ earlier - own.fitted))
         factor = 1 / (1 - own.share + own.share / ratio)
         moved = (factor - 1) * own.mean + xp.sqrt(factor) * (own.reading @ z[first:last])
         z = xp.concatenate([z[:first], own.writing @ moved, z[last:]])
         values, log_jacobian = whole.place(z, xp)
-        return values, log_jacobian + xp.log(factor).sum() / 2 + self.is_sd @ variances
+        return values, log_jacobian + xp.log(factor).sum() / 2 + self.is_sd @ earlier
 
 
 Coordinates = Whitening | Unfunnelled
@@ -62,8 +62,9 @@ def coordinates(solution: Solution) -> Coordinates:
     members = np.concatenate([np.intersect1d(p.members, solution.index) for p in processes])
     plain = whiten(solution, leading=(variances, members))
     first, second, *rest = plain.blocks
-    variances, members = np.split(plain.index[: len(variances) + len(members)], [len(variances)])
-    is_sd = 1.0 * np.isin(variances, [process.log_sd for process in processes])
+    before = len(variances) + (0 if plain.amounts is None else len(plain.amounts.sd))
+    earlier, members = np.split(plain.index[: before + len(members)], [before])
+    is_sd = 1.0 * np.isin(earlier, [process.log_sd for process in processes])
 
     rows = []
     for process in processes:
@@ -72,11 +73,13 @@ def coordinates(solution: Solution) -> Coordinates:
         innovations = standardiser @ (process.members[kept, None] == members)
         axes, lengths, _ = np.linalg.svd(innovations @ second.factor, full_matrices=False)
         mean = axes.T @ standardiser @ (x[process.members[kept]] - process.centre(x))
-        sd = np.tile(1.0 * (variances == process.log_sd), (len(mean), 1))
+        sd = np.tile(1.0 * (earlier == process.log_sd), (len(mean), 1))
         reading = axes.T @ innovations @ second.factor
-        rows.append((sd, sd @ x[variances], np.minimum(lengths**2, 1), mean, reading))
+        rows.append((sd, sd @ x[earlier], np.minimum(lengths**2, 1), mean, reading))
     columns = [np.concatenate(column) for column in zip(*rows, strict=True)]
     # The scaling takes the place of the deviations' straight line in each log SD.
-    blocks = (first, second._replace(regression=second.regression * (1 - is_sd)), *rest)
+    regression = second.regression.copy()
+    regression[:, -before:] *= 1 - is_sd
+    plain = plain._replace(blocks=(first, second._replace(regression=regression), *rest))
     scaling = Scaling._make([*columns, np.linalg.inv(columns[-1])])
-    return Unfunnelled(plain.x, plain.index, blocks, scaling, is_sd)
+    return Unfunnelled(plain.x, plain.index, plain, scaling, is_sd)

@@ -57,16 +57,17 @@ class Whitening(NamedTuple):
         centre = self.x[self.index[: len(offsets)]]
         if self.rate is None:
             return centre + offsets, log_jacobian
-        log_ratios = self.rate * offsets
-        values = xp.where(self.rate > 0, centre * xp.exp(log_ratios), centre + offsets)
+        rate = self.rate[: len(offsets)]
+        log_ratios = rate * offsets
+        values = xp.where(rate > 0, centre * xp.exp(log_ratios), centre + offsets)
         return values, log_jacobian + log_ratios.sum()
 
 
 def whiten(solution: Solution, leading: tuple[np.ndarray, ...] = ()) -> Whitening:
     """Flat directions are sampled between their bounds, and held if they have none.
 
-    Each set of `leading` parameters is a block of its own, before the others. The caller then
-    shapes those blocks itself, and every parameter stays on its stored scale.
+    Each set of `leading` parameters is a block of its own, before the other blocks. The caller
+    then shapes those itself, and their parameters stay on the stored scale.
     """
     assert solution.curvature is not None
     table, index = solution.problem.parameters, solution.index
@@ -84,14 +85,15 @@ def whiten(solution: Solution, leading: tuple[np.ndarray, ...] = ()) -> Whitenin
     index, sd = index[sampled], np.sqrt(np.diag(covariance))
     centre, lower, upper = solution.x[index], table.lower[index], table.upper[index]
     # Vague positive parameters trade off in products, as a curve's slope and midpoint do.
-    informed = (not leading) & (sd < 0.75 * (upper - lower) / 12**0.5)
+    ordinary = ~np.isin(index, np.concatenate([[], *leading]))
+    informed = ordinary & (sd < 0.75 * (upper - lower) / 12**0.5)
     by_ratio = (lower >= 0) & informed & (sd > _STRAIGHT * centre) & (2 * sd < centre)
     with np.errstate(divide="ignore", invalid="ignore"):
         rate = np.where(by_ratio, 1 / centre, 0)
         ends = np.where(by_ratio, np.log([lower, upper] * rate) / rate, [lower, upper] - centre)
     lower, upper = np.clip(ends, -_FAR, _FAR)
     room = np.minimum(-lower, upper) / sd
-    bent, shares = _data_shares(solution, index, covariance, (room > 1) & (not leading))
+    bent, shares = _data_shares(solution, index, covariance, (room > 1) & ordinary)
     for place, group in enumerate(leading):
         room[np.isin(index, group)] = place - len(leading)
     others = np.setdiff1d(np.arange(len(index)), bent)

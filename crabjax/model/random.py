@@ -31,7 +31,7 @@ def with_random(model: Model, options: Iterable[str]) -> Model:
 
 
 def parameter_name(process: str, role: str) -> str:
-    """The role is "devs", "process_sd", "process_correlation", "process_mean" or "effect"."""
+    """The role is a word such as "devs", "process_sd" or "effect"."""
     return re.sub(r"\W+", "_", process) + f"_{role}"
 
 
@@ -178,22 +178,18 @@ def _with_covariate(model: Model, series: CovariateSeries, done: bool) -> Model:
     model = _added(model, mean, start=centre, **limits)
     if done:
         return model
-    truth = parameter_name(name, "true")
-    if truth in model.parameters:
-        raise ValueError(f"covariates.{name}: the parameter name {truth} is taken")
+    anomaly = parameter_name(name, "anomaly")
+    if anomaly in model.parameters:
+        raise ValueError(f"covariates.{name}: the parameter name {anomaly} is taken")
     first = min(model.first_year - series.lag, int(rows["year"].min()))
-    observed = rows.groupby("year")["value"].mean()
-    start = tuple(observed.reindex(range(first, model.last_year + 1), fill_value=centre))
-    model = _added(model, truth, years=f"{first}:last", start=start, process=name)
+    model = _added(model, anomaly, years=f"{first}:last", process=name)
     if series.affects is None:
         return model
     if series.affects.partition("/")[0] not in ("recruitment", "natural_mortality"):
         raise ValueError(f"covariates.{name}: it can affect recruitment or natural_mortality")
     model = _added(model, effect, lower=-5 / spread, upper=5 / spread)
-    lagged = "lag(" * series.lag + truth + ")" * series.lag
-    # The year after the last has no value, and so no effect.
-    factor = f"exp({effect} * ({lagged} - {mean}) * min(1, {model.last_year + 1} - year))"
-    return target_of(model, series.affects).scaled(model, factor)
+    lagged = "lag(" * series.lag + anomaly + ")" * series.lag
+    return target_of(model, series.affects).scaled(model, f"exp({effect} * {lagged})")
 
 
 def _require_series(model: Model, process: str, vectors: list[str]) -> None:

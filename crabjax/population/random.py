@@ -33,6 +33,7 @@ def processes(scope: Scope) -> tuple[Process, ...]:
         )
         assert sd is not None
         correlation = correlation if form == "ar1" else None
+        mean = mean if name in model.random else None  # a covariate's anomalies are about zero
         arrays = np.array(members, int), np.array(gaps, int)
         found.append(Process(name, *arrays, sd, correlation, mean, form == "random_walk"))
     return tuple(found)
@@ -86,9 +87,11 @@ def covariate_rows(builder: Builder) -> pd.DataFrame:
 
 class Covariates:
     def __init__(self, builder: Builder, rows: pd.DataFrame) -> None:
-        pairs = zip(rows["series"], rows["year"], strict=True)
-        truths = (builder.scope.element(parameter_name(name, "true"), year) for name, year in pairs)
-        self.nodes = np.array([truth.node for truth in truths])
+        def truth(name: str, year: int) -> int:
+            mean = builder.scope.element(parameter_name(name, "process_mean"))
+            return (mean + builder.scope.element(parameter_name(name, "anomaly"), year)).node
+
+        self.nodes = np.array(list(map(truth, rows["series"], rows["year"])))
         self.term = np.array([builder.term(series.term) for series in rows["settings"]])
         self.kept_from = rows["year"].to_numpy()
 

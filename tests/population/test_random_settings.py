@@ -56,6 +56,16 @@ def test_bounds_priors_and_zero_sums_go_for_the_random_deviations_alone():
     assert spelt_out(model).model_dump(exclude={"tables"}) == model.model_dump(exclude={"tables"})
 
 
+def test_a_model_can_fix_the_sd_itself():
+    model = crabjax.load("st-matthew", random="recruitment")
+    fixed = model.but(parameters={**model.parameters, "recruitment_process_sd": 0.6})
+    problem = Setup.of(fixed, None, corrected=False).problem()
+    (process,) = problem.structure["processes"]
+
+    assert not problem.parameters.free[process.log_sd]
+    assert problem.parameters.start[process.log_sd] == pytest.approx(np.log(0.6))
+
+
 def test_mortality_of_one_class_leaves_the_others_alone():
     model = spelt_out(crabjax.load("tanner-like", random="natural_mortality/male"))
     scope = build_scope(model, {f"natural_mortality_male_devs[{model.first_year + 1}]": np.log(2)})
@@ -71,7 +81,7 @@ def test_a_peel_drops_the_deviations_and_the_covariate_of_its_lost_years():
     table = problem.peel(problem, 3).parameters
     lost = {name for name, free in zip(table.names, table.free, strict=True) if not free}
 
-    vectors = ("log_f", "recruitment_devs", "natural_mortality_devs", "temperature_true")
+    vectors = ("log_f", "recruitment_devs", "natural_mortality_devs", "temperature_anomaly")
     vectors += ("catchability_survey_devs", "selectivity_survey_devs")
     assert lost == {"log_recruits", *(f"{v}[{y}]" for v in vectors for y in (2018, 2019, 2020))}
 
