@@ -65,10 +65,10 @@ def test_estimates_and_marginal_aic(fit):
 
 
 def test_standard_errors_hold_both_kinds_of_uncertainty(fit):
-    # The curvature of the volume term is a forward difference, good to about four digits.
+    # The curvature of the volume term is a forward difference, good to about five digits.
     found = fit.estimates.loc[list(TMB["estimates"]), "stored_se"].to_dict()
-    assert found == pytest.approx(TMB["standard_errors"], rel=1e-3)
-    assert series(fit.point.derived_se) == pytest.approx(TMB["their_standard_errors"], rel=1e-3)
+    assert found == pytest.approx(TMB["standard_errors"], rel=1e-4)
+    assert series(fit.point.derived_se) == pytest.approx(TMB["their_standard_errors"], rel=1e-4)
 
 
 def test_bias_correction_is_that_of_the_epsilon_method(fit):
