@@ -91,7 +91,7 @@ def _times(value: Value, factor: str) -> Any:
 def _recruitment_vectors(model: Model) -> list[str]:
     """A vector that ends before the first index only builds the starting stock, and is left.
 
-    The data see little but the sum of those recruits, which gives their density several modes.
+    The data see little but the sum of those recruits, so their density can have several modes.
     """
     vectors = _vectors(model, [model.recruitment.numbers])
     first = min(model.tables["indices"]["year"], default=model.first_year)

@@ -1,5 +1,7 @@
 """The eight schools of Rubin (1981): a funnel whose SD is estimated at zero."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -62,3 +64,18 @@ def test_draws_of_the_sd_follow_its_exact_posterior(solution):
     assert found.statistics["diverging"].sum() == 0
     # Three Monte Carlo errors of a median, from 1000 effective draws.
     assert below == pytest.approx(shares, abs=0.05)
+
+
+def widening(x, data):
+    """Data that take away 95% of the first school's prior precision, when the SD is 1."""
+    return (x[0] ** 2 / 2 + (x[2:] ** 2).sum() / 2 - 0.95 * x[2] ** 2 / 2)[None]
+
+
+def test_a_mode_that_is_close_to_splitting_is_named(solution):
+    table = replace(solution.problem.parameters, phase=1 * (np.arange(10) != 1))
+    found = solve(replace(solution.problem, key="widening", parameters=table, terms=widening))
+    (check,) = (check for check in found.checks if check.name == "laplace_shape")
+
+    assert check.warning
+    assert "school[0]" in check.finding and "by 20" in check.finding
+    assert "laplace_shape" not in [check.name for check in solution.checks]
