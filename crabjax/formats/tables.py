@@ -65,18 +65,18 @@ def read_table(
     if isinstance(source, pd.DataFrame):
         name, place, grid = label, "row", _frame_grid(source)
     else:
-        grid = _best_grid(Path(source), columns, content)
+        grid = best_grid(Path(source), columns, content)
         name = f"{source}, sheet {grid.sheet}" if grid.sheet else str(source)
         place = "row" if grid.sheet else "line"
     where = {"source": name, "place": place}
-    start = _find_header(grid, columns)[1]
+    start = find_header(grid, columns)[1]
     header, rows = grid.rows[start], _data_rows(grid.rows[start:], where)
-    headings = _headings(header[1], rows)
-    found = _match_columns(headings, columns, others, f"{name}, {place} {header[0]}")
+    headings = read_headings(header[1], rows)
+    found = match_columns(headings, columns, others, f"{name}, {place} {header[0]}")
     if not rows:
         raise InputError(f"{name}: there are no rows under the headings.")
 
-    faults = _overlong_rows(rows, headings, grid)
+    faults = overlong_rows(rows, headings, grid)
     overlong = {line for line, _ in faults}
     rows = [row for row in rows if row[0] not in overlong]
     table = _read_columns(rows, found, grid.separator, faults)
@@ -110,14 +110,14 @@ def _frame_grid(frame: pd.DataFrame) -> Grid:
     return Grid([(0, list(frame.columns)), *((line, list(row)) for line, row in body)])
 
 
-def _best_grid(path: Path, columns: Sequence[Column], content: bytes | None) -> Grid:
+def best_grid(path: Path, columns: Sequence[Column], content: bytes | None) -> Grid:
     """The separator, or the sheet, under which most of the columns appear."""
     best: list[Grid] = []
     most = -1
     for grid in grids(path, content):
         if all(_is_empty(cell) for _, row in grid.rows for cell in row):
             continue
-        score = _find_header(grid, columns)[0]
+        score = find_header(grid, columns)[0]
         if score > most:
             best, most = [grid], score
         elif score == most and grid.sheet:
@@ -134,7 +134,7 @@ def _best_grid(path: Path, columns: Sequence[Column], content: bytes | None) -> 
     return best[0]
 
 
-def _find_header(grid: Grid, columns: Sequence[Column]) -> tuple[int, int]:
+def find_header(grid: Grid, columns: Sequence[Column]) -> tuple[int, int]:
     """How many of the columns the likeliest header names, and its position."""
     filled = (i for i, (_, row) in enumerate(grid.rows) if not all(map(_is_empty, row)))
     scores = {}
@@ -176,7 +176,7 @@ def _data_rows(rows: list[Row], where: dict[str, str]) -> list[Row]:
     return kept
 
 
-def _headings(header: list[object], rows: list[Row]) -> list[str]:
+def read_headings(header: list[object], rows: list[Row]) -> list[str]:
     headings = ["" if _is_empty(cell) else str(cell).strip() for cell in header]
     # R's write.table gives its row names, which are distinct whole numbers, no heading.
     names = [str(row[0]).strip() for _, row in rows]
@@ -192,7 +192,7 @@ def _headings(header: list[object], rows: list[Row]) -> list[str]:
     return headings
 
 
-def _match_columns(
+def match_columns(
     headings: list[str], columns: Sequence[Column], others: Column | None, where: str
 ) -> dict[int, Column]:
     found: dict[int, Column] = {}
@@ -220,7 +220,7 @@ def _match_columns(
     return found
 
 
-def _overlong_rows(rows: list[Row], headings: list[str], grid: Grid) -> list[Fault]:
+def overlong_rows(rows: list[Row], headings: list[str], grid: Grid) -> list[Fault]:
     """Rows that spill past the headings, as an unquoted 45,300 makes them."""
     if not grid.separator:
         return []
@@ -245,7 +245,7 @@ def _read_columns(
         for line, cell in zip(lines, raw[place], strict=True):
             value = None
             try:
-                value = _read_cell(cell, column, marks[place] or anywhere, separator)
+                value = read_cell(cell, column, marks[place] or anywhere, separator)
             except ValueError as error:
                 hidden = _is_empty(cell) or isinstance(cell, Unreadable)
                 shown = "" if hidden else f" {str(cell).strip()[:40]!r}"
@@ -254,7 +254,7 @@ def _read_columns(
     return pd.DataFrame(values, index=pd.Index(lines, name="line"))
 
 
-def _read_cell(cell: object, column: Column, marks: set[str], separator: str) -> object:
+def read_cell(cell: object, column: Column, marks: set[str], separator: str) -> object:
     if isinstance(cell, Unreadable):
         raise ValueError(cell.cause)
     textual = column.kind in ("text", "number or text")

@@ -62,7 +62,7 @@ def read_long_table(source: TableSource, columns: Sequence[Column], label: str) 
 def _from_frame(frame: pd.DataFrame, columns: Sequence[Column], label: str) -> pd.DataFrame:
     frame = frame.reset_index(drop=not any(frame.index.names), allow_duplicates=True)
     frame = frame.dropna(how="all")
-    found = tables._match_columns([str(name) for name in frame], columns, None, label)
+    found = tables.match_columns([str(name) for name in frame], columns, None, label)
     coded = {}
     for place, column in found.items():
         codes, distinct = pd.factorize(frame.iloc[:, place], use_na_sentinel=False)
@@ -73,11 +73,11 @@ def _from_frame(frame: pd.DataFrame, columns: Sequence[Column], label: str) -> p
 def _from_file(path: Path, encoding: str, columns: Sequence[Column]) -> pd.DataFrame:
     with path.open(encoding=encoding) as file:
         head = file.read(SHORT_BYTES // 4).rpartition("\n")[0]
-    grid = tables._best_grid(path, columns, head.encode())
-    start = tables._find_header(grid, columns)[1]
+    grid = tables.best_grid(path, columns, head.encode())
+    start = tables.find_header(grid, columns)[1]
     header_line, header = grid.rows[start]
-    headings = tables._headings(header, [row for row in grid.rows[start + 1 : -1] if row[1]])
-    found = tables._match_columns(headings, columns, None, f"{path}, line {header_line}")
+    headings = tables.read_headings(header, [row for row in grid.rows[start + 1 : -1] if row[1]])
+    found = tables.match_columns(headings, columns, None, f"{path}, line {header_line}")
 
     faults: list[Fault] = []
     lines: list[int] = []
@@ -86,7 +86,7 @@ def _from_file(path: Path, encoding: str, columns: Sequence[Column]) -> pd.DataF
     named = max(place for place, heading in enumerate(headings, start=1) if heading)
     rows = _rows(path, encoding, grid.separator, header_line, header, len(headings))
     while chunk := list(islice(rows, _CHUNK)):
-        faults += tables._overlong_rows([r for r in chunk if len(r[1]) > named], headings, grid)
+        faults += tables.overlong_rows([r for r in chunk if len(r[1]) > named], headings, grid)
         lines += [line for line, _ in chunk]
         if len(lines) > MOST_ROWS:
             raise InputError(f"{path}: more than the limit of {MOST_ROWS:,} rows.")
@@ -135,7 +135,7 @@ def _decoded(
         read: list[object] = []
         for code, cell in enumerate(distinct):
             try:
-                read.append(tables._read_cell(cell, column, marks or anywhere, separator))
+                read.append(tables.read_cell(cell, column, marks or anywhere, separator))
             except ValueError as error:
                 read.append(None)
                 if len(faults) < 200:
