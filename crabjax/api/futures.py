@@ -144,9 +144,7 @@ def write_futures(path: Any, values: np.ndarray, columns: tuple[str, ...], **axe
     import xarray
 
     variables = {name: (list(axes), values[..., i]) for i, name in enumerate(columns)}
-    xarray.Dataset(variables, {k: list(v) for k, v in axes.items()}).to_netcdf(
-        path, engine="h5netcdf"
-    )
+    xarray.Dataset(variables, {k: list(v) for k, v in axes.items()}).to_netcdf(path)
 
 
 def bands(values: np.ndarray, levels: Mapping[str, float]) -> dict[str, np.ndarray]:

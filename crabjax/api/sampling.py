@@ -154,7 +154,7 @@ class Posterior:
     def _write(self, folder: ResultFolder) -> None:
         with folder.writing("sample/draws.nc") as scratch:
             tree = diagnostics.to_tree(self.draws, self.fit.point.problem.years)
-            tree.to_netcdf(scratch, engine="h5netcdf")
+            tree.to_netcdf(scratch)
         folder.write_table("sample/estimates.csv", self.estimates.reset_index())
         folder.write_table("sample/reference_points.csv", self.reference_points.reset_index())
         folder.write_table("sample/timeseries.csv", self.timeseries)
