@@ -22,8 +22,8 @@ def assess(
         int | None,
         Option(min=4, help="From each chain. The default is 500, or 1000 if those fail."),
     ] = None,
-    warmup: Annotated[int, Option(min=0, help="Draws to tune each chain with.")] = 150,
-    target_accept: Annotated[float, Option(help="Higher means fewer divergences.")] = 0.85,
+    warmup: Annotated[int, Option(min=0, help="Draws to tune each chain with.")] = 200,
+    target_accept: Annotated[float, Option(help="Higher means fewer divergences.")] = 0.9,
     skip: Annotated[
         list[str] | None, Option(metavar="STUDY", help="A study to leave out, or all.")
     ] = None,
