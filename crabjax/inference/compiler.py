@@ -15,8 +15,10 @@ import jax.numpy as jnp
 
 Program = Callable[..., Any]
 
+# They compile faster, in the releases that still have them.
+OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 _OPTIONS: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
+    **OLDER_EMITTERS,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_cpu_prefer_vector_width": 512,
@@ -24,7 +26,7 @@ _OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
 }
 # These settings are not a stable interface, so other releases of JAX keep their defaults.
-_TESTED_WITH = ("0.10.",)
+_TESTED_WITH = ("0.10.", "0.12.")
 _NEEDS_THE_RUNTIME = re.compile(r"stablehlo\.(custom_call|sort|fft|cholesky|triangular_solve)")
 
 

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from crabjax.inference.compiler import OLDER_EMITTERS
 from crabjax.population.problem import build_problem
 
 # A single evaluation is not worth optimised machine code.
-QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+QUICK = {"xla_backend_optimization_level": 0, **OLDER_EMITTERS}
 
 
 def once(function, *arguments):
