@@ -26,6 +26,7 @@ _POLISHED = 1e-6
 _LEAST_DAMPING = 1e-5
 _NOISE = 1e-5  # in the marginal objective
 _VARIANCE_REACH = 0.7
+_NEAR_ZERO = 3.0  # on the log scale, above the lower bound of an SD
 _SPLITTING = 100  # see `widest`
 
 
@@ -170,6 +171,17 @@ class _Search:
             stalls = 0 if self.steepest(here) < least / 2 else stalls + 1
         return here
 
+    def land(self, here: _Place, progress: Progress) -> Steps[_Place]:
+        """An SD that tends to zero flattens out on the log scale long before its bound."""
+        lower = self.joint.box(here.x).lower
+        for row in np.flatnonzero(self.variances):
+            if 0 < here.x[row] - lower[row] < _NEAR_ZERO and here.gradient[row] > 0:
+                x = np.where(np.arange(len(lower)) == row, lower, here.x)
+                there = yield from self.visit(x, here.volume)
+                if there is not None and there.value <= here.value:
+                    here = yield from self.converge(there, progress)
+        return here
+
 
 def minimise_marginal(
     problem: Problem, phased: bool, standard_errors: bool, width: int, progress: Progress
@@ -196,6 +208,7 @@ def minimise_marginal(
         return first._replace(gradient=np.full(size, np.nan), hessian=np.full((size, size), np.nan))
     yield from search.measure_hessian(here)
     here = yield from search.converge(here, progress)
+    here = yield from search.land(here, progress)
     yield from search.measure_hessian(here, central=True)
     yield from search.measure_variance_rows(here)
     if search.steepest(here) <= GRADIENT_TOLERANCE and np.isfinite(search.hessian).all():

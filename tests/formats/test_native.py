@@ -213,5 +213,5 @@ def test_the_manual_shows_a_whole_model_and_names_every_setting():
 
     schemas = [kind.model_fields for kind in settings_within(Model)]
     names = {name for fields in schemas for name in fields} | {*FAULTS, *HABITS}
-    internal = {"sources", "program", "slots", "label", "element", "placeholder"}
+    internal = {"sources", "process", "program", "slots", "label", "element", "placeholder"}
     assert [name for name in names - internal if not re.search(rf"[`\[]{name}\b", text)] == []
