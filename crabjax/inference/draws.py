@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 from jaxtyping import Float
 
+from crabjax import runtime
 from crabjax.errors import InputError
 from crabjax.inference.batch import Progress, Runner, silent
 from crabjax.inference.funnels import coordinates
@@ -64,7 +65,8 @@ def draw(
             progress("Sampling", done, total)
 
     advance(0)
-    whitening = coordinates(solution)
+    with runtime.one_blas_thread():  # or the last bits would depend on the number of threads
+        whitening = coordinates(solution)
     name = f"draws-{fingerprint(problem, solution.x, schedule)}"
     # Workers in other processes cannot call back.
     settings = (checkpoints or Checkpoints(), name, advance if runner.executor is None else None)
