@@ -54,6 +54,7 @@ nav:
   - Reference:
       - results.md
       - r.md
+      - devices.md
       - speed.md
       - differences.md
       - api.md
