@@ -132,6 +132,7 @@ def compare(
 
 
 def _read(folder: Path) -> dict[str, Any]:
+    ResultFolder(folder).require_known_format()
     for file in (folder / place / "summary.json" for place in _PLACES):
         if not file.is_file():
             continue

@@ -70,6 +70,14 @@ class ResultFolder:
             raise InputError(f"{file} is not the manifest of a result. Choose another folder.")
         return manifest
 
+    def require_known_format(self) -> None:
+        version = self._manifest().get("format_version", FORMAT_VERSION)
+        if version != FORMAT_VERSION:
+            raise InputError(
+                f"{self.path} holds results of format {version}, and this release reads format "
+                f"{FORMAT_VERSION}. Upgrade crabjax."
+            )
+
     @property
     def checkpoints(self) -> Checkpoints:
         return Checkpoints(self.path / "checkpoints")
