@@ -215,3 +215,9 @@ def test_the_manual_shows_a_whole_model_and_names_every_setting():
     names = {name for fields in schemas for name in fields} | {*FAULTS, *HABITS}
     internal = {"sources", "process", "program", "slots", "label", "element", "placeholder"}
     assert [name for name in names - internal if not re.search(rf"[`\[]{name}\b", text)] == []
+
+
+def test_converted_female_deviations_follow_the_female_catch(reference, tmp_path):
+    file = crabjax.convert(reference / "gmacs" / "BBRKC" / "inputs", tmp_path / "new")
+    devs = tomllib.loads(file.read_text())["parameters"]["Pot_Fishery_F_female_devs"]
+    assert devs["years"] == "catch(Pot_Fishery total female)"

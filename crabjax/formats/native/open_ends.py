@@ -30,7 +30,9 @@ class OpenEnds:
                 self._extend(part, in_parameter=key == "parameters")
 
     def _catch_blocks(self, fleet: str, season: str) -> Iterator[tuple[str, list[int]]]:
-        series = [(one.name, None) for one in self.model.catch if one.fleet == fleet]
+        # Where a series is needed, it is for females' own deviations.
+        own = [one for one in self.model.catch if one.fleet == fleet]
+        series = [(one.name, None) for one in sorted(own, key=lambda one: one.sex != "female")]
         for name, within in [(fleet, None), (fleet, season), *series]:
             years = self.blocks.catch_years(name, within)
             if years and not set(name + (within or "")) & set("(),&"):
