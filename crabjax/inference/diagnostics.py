@@ -18,6 +18,7 @@ from crabjax.inference.nuts import MAX_DEPTH
 FOCUS_ESS, FOCUS_R_HAT = 400, 1.01
 ANY_ESS, ANY_R_HAT = 100, 1.05
 DIVERGENT_SHARE = 0.01
+_LAG = 10
 _LONGER = "Run more draws, and a longer warm-up."
 
 
@@ -89,8 +90,8 @@ def judge(draws: Draws, parameters: pd.DataFrame, focus: pd.DataFrame) -> list[C
 def _parameters_mixed(draws: Draws, parameters: pd.DataFrame, focus: str) -> Check:
     """A parameter that has not mixed spoils a quantity only as far as that depends on it.
 
-    With correlation r it explains r^2 of the quantity's variance, and knows that part from its
-    own ESS. So the quantity's ESS can be no more than ESS / r^2, whatever its draws suggest.
+    A quantity that follows the parameter's slow drift with slope r inherits r^2 of the error in
+    its mean. So the quantity's ESS can be no more than ESS / r^2, whatever its draws suggest.
     """
     ess, r_hat = parameters["ess_bulk"].fillna(0), parameters["r_hat"].fillna(np.inf)
     slow = ((ess < ANY_ESS) | (r_hat > ANY_R_HAT)).to_numpy()
@@ -99,13 +100,9 @@ def _parameters_mixed(draws: Draws, parameters: pd.DataFrame, focus: str) -> Che
             f"Every parameter has a bulk ESS of {ANY_ESS} or more, and R-hat within {ANY_R_HAT}."
         )
         return Check("parameters", True, finding)
-    columns = draws.values.reshape(-1, len(slow))[:, slow]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a chain that never moved gives NaN, which fails
-        ranks = (
-            pd.DataFrame(columns).rank().corrwith(pd.Series(draws.derived[focus].ravel()).rank())
-        )
-    ceiling = (ess[slow] / ranks.to_numpy() ** 2).fillna(0)
+    ceiling = (ess[slow] / _slow_slope(draws.values[..., slow], draws.derived[focus]) ** 2).fillna(
+        0
+    )
     finding = (
         f"These parameters have not mixed (bulk ESS from {ess.min():.0f}, R-hat up to "
         f"{r_hat.max():.2f}): {listing(ess[slow].sort_values().index, 5)}. "
@@ -116,6 +113,27 @@ def _parameters_mixed(draws: Draws, parameters: pd.DataFrame, focus: str) -> Che
     finding += f"They have too little effect on {focus} to take its ESS below {ceiling.min():.0f}."
     advice = "Do not use these parameters' own posteriors. There may be a second optimum."
     return Check("parameters", True, finding, advice, warning=True)
+
+
+def _slow_slope(
+    parameters: Float[np.ndarray, "chain draw k"], quantity: Float[np.ndarray, "chain draw"]
+) -> np.ndarray:
+    """The slope of the quantity's ranks on the part of each parameter's that outlasts `_LAG` draws.
+
+    A parameter can drift between optima and also move quickly with the quantity inside each.
+    Only the drift is badly sampled. Where little of it shows, this is the plain correlation.
+    """
+    values = np.concatenate([quantity[..., None], parameters], -1)
+    ranks = pd.DataFrame(values.reshape(quantity.size, -1)).rank()
+    scores = ((ranks - ranks.mean()) / ranks.std()).to_numpy().reshape(values.shape)
+
+    def covariance(a: np.ndarray, b: np.ndarray, lag: int) -> np.ndarray:
+        end = a.shape[1] - lag
+        return (a[:, :end] * b[:, lag:] + a[:, lag:] * b[:, :end]).mean((0, 1)) / 2
+
+    y, x, lag = scores[..., :1], scores[..., 1:], min(_LAG, values.shape[1] // 4)
+    lasting = covariance(x, x, lag)
+    return np.where(lasting > 0.1, covariance(y, x, lag) / lasting, covariance(y, x, 0))
 
 
 def to_tree(draws: Draws, years: tuple[int, ...]) -> xr.DataTree:

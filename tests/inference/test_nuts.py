@@ -111,12 +111,17 @@ def test_short_split_or_divergent_chains_fail_their_checks(level_fit):
     assert (found["r_hat"], found["divergences"], found["parameters"]) == (False, False, True)
 
 
-@pytest.mark.parametrize(("effect", "passed"), [(0.0, True), (0.3, False)])
-def test_an_unmixed_parameter_is_named_and_fails_the_draws_if_it_moves_the_ofl(effect, passed):
+@pytest.mark.parametrize(
+    ("of_drift", "of_noise", "passed"), [(0, 0, True), (0.15, 0.15, False), (0, 1, True)]
+)
+def test_an_unmixed_parameter_fails_the_draws_if_its_drift_moves_the_ofl(
+    of_drift, of_noise, passed
+):
     noise = np.random.default_rng(0).normal(size=(2, 4, 500))
-    stuck = noise[0] + np.array([[-2], [2], [2], [-2]])
+    drift = np.array([[-2], [2], [2], [-2]])
+    stuck = noise[0] + drift
     statistics = {"diverging": np.zeros((4, 500), bool), "n_steps": np.ones((4, 500))}
-    ofl = noise[1] + effect * stuck / 2
+    ofl = noise[1] + of_drift * drift + of_noise * noise[0]
     draws = Draws(("slope",), stuck[..., None], np.arange(1), {"ofl": ofl}, statistics)
     tables = (diagnostics.summarise(column) for column in ({"slope": stuck}, {"ofl": ofl}))
     (check,) = (one for one in diagnostics.judge(draws, *tables) if one.name == "parameters")
