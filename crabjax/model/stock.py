@@ -126,14 +126,7 @@ class Model(Settings):
     @field_validator("size_edges", mode="before")
     @classmethod
     def _edges_may_be_regular(cls, given: Any) -> Any:
-        if not isinstance(given, Mapping):
-            return given
-        if set(given) != {"from", "to", "by"} or {*map(type, given.values())} - {int, float}:
-            raise ValueError("give a list of edges, or the numbers 'from', 'to' and 'by'")
-        count = (given["to"] - given["from"]) / given["by"] if given["by"] else 0
-        if not 1 <= count <= MOST_BINS or abs(count - round(count)) > 1e-9:
-            raise ValueError(f"that must make a whole number of bins, from 1 to {MOST_BINS}")
-        return [given["from"] + given["by"] * step for step in range(round(count) + 1)]
+        return regular_edges(given)
 
     @field_validator("size_edges")
     @classmethod
@@ -270,3 +263,15 @@ def _one_each(given: Any, count: int, filler: float | None = None) -> list[Any]:
         return [given] * count
     rest = given[-1] if filler is None or min(given) > 0 else filler
     return [*given, *[rest] * count][:count]
+
+
+def regular_edges(given: Any) -> Any:
+    """Expands a table of `from`, `to` and `by`, and leaves a list of edges as it is."""
+    if not isinstance(given, Mapping):
+        return given
+    if set(given) != {"from", "to", "by"} or {*map(type, given.values())} - {int, float}:
+        raise ValueError("give a list of edges, or the numbers 'from', 'to' and 'by'")
+    count = (given["to"] - given["from"]) / given["by"] if given["by"] else 0
+    if not 1 <= count <= MOST_BINS or abs(count - round(count)) > 1e-9:
+        raise ValueError(f"that must make a whole number of bins, from 1 to {MOST_BINS}")
+    return [given["from"] + given["by"] * step for step in range(round(count) + 1)]

@@ -1,7 +1,6 @@
 """The settings of a `prepare.toml`: where the raw tables are, and which series to make."""
 
 from collections import Counter
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -24,17 +23,6 @@ def _file_or_frame(given: Any) -> Any:
     return given
 
 
-def _evenly_spaced(given: Any) -> Any:
-    if not isinstance(given, Mapping):
-        return given
-    if set(given) != {"from", "to", "by"} or {*map(type, given.values())} - {int, float}:
-        raise ValueError("give a list of edges, or the numbers 'from', 'to' and 'by'")
-    bins = (given["to"] - given["from"]) / (given["by"] or np.inf)
-    if not 1 <= bins <= MOST_BINS or abs(bins - round(bins)) > 1e-9:
-        raise ValueError(f"that must make a whole number of bins, from 1 to {MOST_BINS}")
-    return np.linspace(given["from"], given["to"], round(bins) + 1).tolist()
-
-
 def _increasing(edges: tuple[float, ...]) -> tuple[float, ...]:
     check_edges(edges)
     return edges
@@ -52,7 +40,7 @@ Positive = Annotated[float, Field(gt=0)]
 Edges = Annotated[
     tuple[Annotated[float, Field(ge=0)], ...],
     Field(max_length=MOST_BINS + 1),
-    BeforeValidator(_evenly_spaced),
+    BeforeValidator(regular_edges),
     AfterValidator(_increasing),
 ]
 BiomassUnit = Literal["t", "1000 t", "kg", "lb", "1000 lb", "million lb"]
