@@ -57,7 +57,7 @@ def hindcast(
         if not 1 <= years <= len(known):
             raise InputError(f"{fit.model.name} has {len(known)} years to hindcast, not {years}.")
         chosen = known[:years][::-1]
-        # Like peels, these start where the fit started, so that nothing unseen leaks in.
+        # Like peels, these start where the fit started: at the given parameters, if any.
         problems = [blind_from(fit.point.problem, predictions.observations, y) for y in chosen]
         solutions = run.solve(problems, "Fitting hindcasts", phased=fit.setup.start is None)
         tables = [

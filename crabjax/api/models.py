@@ -1,4 +1,4 @@
-"""Load a model, and turn it into a Problem. The one place that asks what kind it is."""
+"""Load a model, and turn it into a Problem."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace

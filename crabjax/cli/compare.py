@@ -30,7 +30,7 @@ def _describe(summary: Summary) -> Iterator[str]:
         ("quantities", "quantity", "estimate", ".8g"),
     ):
         cells = {(row[name], row["result"]): row[value] for row in summary[table]}
-        names = dict.fromkeys(key for (key, _), cell in cells.items() if cell)
+        names = dict.fromkeys(k for (k, _), cell in cells.items() if cell or table == "quantities")
         rows = [(key, *(number(cells.get((key, one)), form) for one in labels)) for key in names]
         yield from output.table([(name.capitalize(), *labels), *rows])
     yield "Objectives are comparable only between fits to the same data with the same weights."

@@ -86,3 +86,5 @@ def _describe(summary: Summary) -> Iterator[str]:
     for failure in summary["failures"]:
         yield output.paragraph(f"Failed: {failure}.")
     yield "The fit converged." if summary["converged"] else "The fit did not converge."
+    if summary["converged"] and not summary["trusted"]:
+        yield "A model in the comparison did not converge."

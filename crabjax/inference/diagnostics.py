@@ -121,7 +121,8 @@ def _slow_slope(
     """The slope of the quantity's ranks on the part of each parameter's that outlasts `_LAG` draws.
 
     A parameter can drift between optima and also move quickly with the quantity inside each.
-    Only the drift is badly sampled. Where little of it shows, this is the plain correlation.
+    Only the drift is badly sampled. That slope is noisy where little drift shows, so the plain
+    correlation caps it.
     """
     values = np.concatenate([quantity[..., None], parameters], -1)
     ranks = pd.DataFrame(values.reshape(quantity.size, -1)).rank()
@@ -132,8 +133,10 @@ def _slow_slope(
         return (a[:, :end] * b[:, lag:] + a[:, lag:] * b[:, :end]).mean((0, 1)) / 2
 
     y, x, lag = scores[..., :1], scores[..., 1:], min(_LAG, values.shape[1] // 4)
-    lasting = covariance(x, x, lag)
-    return np.where(lasting > 0.1, covariance(y, x, lag) / lasting, covariance(y, x, 0))
+    lasting, plain = covariance(x, x, lag), np.abs(covariance(y, x, 0))
+    return np.where(
+        lasting > 0.1, np.minimum(np.abs(covariance(y, x, lag) / lasting), plain), plain
+    )
 
 
 def to_tree(draws: Draws, years: tuple[int, ...]) -> xr.DataTree:

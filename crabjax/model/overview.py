@@ -7,6 +7,7 @@ import numpy as np
 
 from crabjax.model.ranges import as_ranges
 from crabjax.model.stock import Model
+from crabjax.model.survey_parameters import fixed_parameters
 from crabjax.model.tiers import Tier4Model, Tier5Model
 
 
@@ -62,12 +63,13 @@ def tier_overview(model: Tier4Model | Tier5Model) -> dict[str, Any]:
         data.insert(0, _entry("survey", "biomass", surveyed))
     years = [year for entry in data for year in entry["years"]]
     fitted = isinstance(model, Tier4Model)
+    parameters = fixed_parameters(model.survey) if isinstance(model, Tier4Model) else []
     return {
         "model": model.name,
         "tier": 4 if fitted else 5,
         "first_year": min(years),
         "last_year": max(years),
-        "n_parameters": len(model.elements()) if isinstance(model, Tier4Model) else 0,
+        "n_parameters": sum(not p.fixed for p in parameters),
         "faults": model.faults(),
         "data": data,
         "remarks": [],

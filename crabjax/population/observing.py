@@ -37,8 +37,10 @@ class Observer:
         numbers = passed.starts[request.season] if request.year == self.year else passed.numbers
         captured, kept = gear["selectivity"], gear["selectivity"] * gear["retention"]
         if request.samples == "stock":
-            elapsed = request.timing * rates["natural"][request.season]
-            numbers = numbers * gear["catchability"] * np.exp(-elapsed)
+            dying = rates["natural"][request.season]
+            if request.year == self.year:
+                dying = dying + np.tensordot(passed.scaling[request.season], rates["fishing"][3], 1)
+            numbers = numbers * gear["catchability"] * np.exp(-request.timing * dying)
         else:
             numbers = numbers * passed.exposure[request.season]
         if request.samples == "catch":

@@ -32,6 +32,7 @@ class Scope:
         self.keeps_peeled = "peeled_deviations_penalised" in model.conventions
         self.positions = {name: i for i, name in enumerate(parameters.names)}
         self._terms: dict[tuple[Any, ...], Term] = {}
+        self.varies = functools.cache(self._varies)
 
     def rows(self, ranges: str) -> np.ndarray:
         """The positions on the year axis of a set of years."""
@@ -128,8 +129,7 @@ class Scope:
         lead = max((self.lifetimes.lead.get(name.name, 0) for name in names), default=0)
         return min(year - lead, self.model.last_year)
 
-    @functools.cache  # noqa: B019 (a scope lives only while its model is built)
-    def varies(self, value: Any) -> tuple[bool, bool]:
+    def _varies(self, value: Any) -> tuple[bool, bool]:
         """Whether a value depends on the year, and on the size."""
         trees = [parse_formula(text) for text in formulas_in(value)]
         names = [name for tree in trees for name in names_in(tree, within_sums=False)]

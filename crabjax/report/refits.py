@@ -27,7 +27,7 @@ def retrospective_items(summary: Summary, tables: Tables) -> Items:
         rhos = [
             f"{rho:+.3f} for {s}"
             for n, s in _SERIES.items()
-            if (rho := summary["mohns_rho"].get(n))
+            if (rho := summary["mohns_rho"].get(n)) is not None
         ]
         caption = (
             "Each line is a fit without its last years. "
