@@ -5,11 +5,11 @@ import pytest
 from scipy import interpolate, special, stats
 
 import crabjax
-from crabjax import InputError
+from crabjax.errors import InputError, InputWarning
 from crabjax.formats.load import read_parameters, write_parameters
 from crabjax.population.engine import build_engine
 from crabjax.population.problem import build_scope
-from tests.formats.files import assert_same_problem, edit, edit_values, model_files
+from tests.formats.files import assert_same_problem, copy_of, edit, edit_values, model_files
 from tests.population.running import once
 
 SIZE = np.array([97.5, 112.5, 127.5])
@@ -129,3 +129,23 @@ def test_a_written_par_has_the_programs_own_labels_and_values(reference, inputs,
     (theirs,) = (reference / inputs / "inputs").glob("*.par")
     write_parameters(model, read_parameters(model, theirs), tmp_path / "ours.pin")
     assert entries(tmp_path / "ours.pin") == entries(theirs)
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "message"),
+    [
+        ("sm24.ctl", "0.4 0.001 1.0 0 0 1 3 2", "0.4 0.001 1.0 3 2 2 3 2", "scales the beta prior"),
+        ("sm24.prj", "0.35 4", "0.35 3", "no directed fleet has a catch in the growth year, 2023"),
+    ],
+)
+def test_a_setting_that_gmacs_mishandles_gives_a_warning(folder, name, old, new, message):
+    edit_values(folder / name, old, new)
+    with pytest.warns(InputWarning, match=rf"{name}\b.*{message}"):
+        crabjax.load(folder)
+
+
+def test_normal_growth_for_a_sex_with_fewer_bins_gives_a_warning(reference, tmp_path):
+    folder = copy_of(reference / "gmacs" / "BBRKC" / "inputs", tmp_path / "model")
+    edit_values(folder / "bbrkc_25f.ctl", "3 3 0 3 3 2", "3 3 0 8 3 2")
+    with pytest.warns(InputWarning, match="lets females outgrow their last bin"):
+        crabjax.load(folder)

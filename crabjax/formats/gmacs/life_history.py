@@ -135,6 +135,11 @@ class Growing:
         words = by_bin if model in (2, 3) else _INCREMENT_MODELS.get(model)
         if words is None:
             book.tokens.fail(f"the increment model of {sex}s is {model}; it must be 1 to 5")
+        if _DISTRIBUTIONS[kind] == "normal_increment" and self._last_bin(sex) < book.data.n_bins:
+            book.tokens.warn(
+                f"under normal growth, GMACS 2.20.32 lets {sex}s outgrow their last bin and then "
+                "loses them. crabjax keeps them in that bin, so the results differ"
+            )
         table = book.table("G_pars_est", [f"growth {word} {sex}" for word in words])
         for p, years in book.periods(list(zip(*table, strict=True))).items():
             mean: dict[str, Any] = {"form": "by_size", "increment": p[:-1]}

@@ -103,6 +103,11 @@ class ParameterBook:
             tokens.fail(f"the {distribution} prior of {words} needs positive parameters")
         if estimated and group == "log_add_cv" and fields:
             tokens.fail("GMACS miscalculates priors on an extra CV; only the uniform is supported")
+        if estimated and group == "S_pars_est" and distribution == "beta":
+            tokens.warn(
+                f"GMACS 2.20.32 scales the beta prior of {words} by the logarithms of its bounds. "
+                "crabjax uses the bounds themselves, so the objectives differ"
+            )
         prior = Prior(distribution=distribution, **settings) if estimated or fields else None  # type: ignore[arg-type]
         bounds = {"lower": lower, "upper": upper} if lower < upper or estimated else {}
         if not (valid and bounds):

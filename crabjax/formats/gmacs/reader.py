@@ -1,10 +1,11 @@
 """A gmacs.dat and the three files that it names, as a `Model`."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
-from crabjax.errors import InputError
+from crabjax.errors import InputError, InputWarning
 from crabjax.formats.bundle import Bundle
 from crabjax.formats.gmacs import life_history
 from crabjax.formats.gmacs.data_file import DataFile, read_data_file
@@ -111,6 +112,15 @@ def _model(
         sources=dict(tokens.bundle.hashes),
         **observations.collected.settings(),
     )
+    directed = [fleet.average.equilibrium_seasons for fleet in model.fleets if fleet.directed]
+    if model.reference_points.tier == 3 and not any(directed):
+        warnings.warn(
+            f"{tokens.bundle.shown(run.projection_file)}: no directed fleet has a catch in the "
+            f"growth year, {projection.growth_year}, so GMACS's F35 does not exist. Choose a year "
+            "with a fishery, or use --corrected.",
+            InputWarning,
+            stacklevel=2,
+        )
     model = model.but(corrections=_corrections(model))
     return model.but(conventions=_conventions(model))
 

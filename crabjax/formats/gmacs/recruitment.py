@@ -158,10 +158,7 @@ class Recruiting:
             return FirstYear()
         if start in (UNFISHED, FISHED):
             level = f"exp({self.named['log r0']})" if start == UNFISHED else initial
-            share = 0.5 if self.data.n_sexes == 2 else None
-            return FirstYear(
-                form="equilibrium", recruitment=level, male_share=share, spin_up=spin_up
-            )
+            return FirstYear(form="equilibrium", recruitment=level, spin_up=spin_up)
         rules = tuple(
             InitialNumbers(**own, numbers=tuple(f"exp({log})" if log else 1.0 for log in logs))
             for own, logs in self._log_numbers()
