@@ -27,6 +27,7 @@ from crabjax.formats.survey import hashes
 from crabjax.formats.tier_models import read_history
 from crabjax.inference.batch import Progress
 from crabjax.inference.checks import Check, all_passed
+from crabjax.inference.cluster import connected
 from crabjax.management.abc import P_STAR
 from crabjax.management.harvest_rules import LARGE_SIZE, Rule
 from crabjax.model.tiers import Tier5Model, TierModel
@@ -102,6 +103,7 @@ def assess(
     seed: int = 0,
     corrected: bool = False,
     device: str | None = None,
+    scheduler: str | None = None,
     out: str | Path | None = None,
     progress: bool | Progress = True,
 ) -> Assessment:
@@ -121,6 +123,8 @@ def assess(
         raise InputError(f"{model.name} is in Tier 5, so it has no fit to start or compare.")
     for path in plan.compare:  # a wrong folder should not wait for the fit
         compare_results({"once": path, "again": path})
+    with connected(scheduler):  # nor should a wrong address
+        pass
     chosen = None if rule is None else ChosenRule.of(model, rule, large_size, average_years)
 
     settings = {**plan.settings(), "history": hashes(history)}
@@ -135,7 +139,7 @@ def assess(
             with warnings.catch_warnings():  # each study's verdict is in the assessment's own
                 warnings.filterwarnings("ignore", category=RuntimeWarning)
                 fit = fitting.fit(model, setup.start, corrected=corrected, out=out, progress=report)
-                evidence = gather(fit, plan, out, report)
+                evidence = gather(fit, plan, scheduler, out, report)
         advice, tables = advise(model, evidence, plan, past)
         if chosen is not None and evidence.fit is not None:
             advice |= chosen.advice(evidence.fit, advice["abc"])

@@ -35,6 +35,12 @@ class _Studies:
     plan: Plan
     evidence: Evidence
     options: dict[str, Any]
+    scheduler: str | None
+
+    @property
+    def batch(self) -> dict[str, Any]:
+        """The options of a study whose refits can run side by side."""
+        return {**self.options, "scheduler": self.scheduler}
 
     def attempt(self, name: str, work: Callable[[], None]) -> None:
         """A study that this model cannot have is named, and does not stop the others."""
@@ -78,7 +84,7 @@ class _Studies:
 
     def retro(self) -> None:
         count = self._possible_peels(self.plan.peels)
-        found = retrospective.retro(self.fit, count, **self.options)
+        found = retrospective.retro(self.fit, count, **self.batch)
         self.keep("retro", found)
         self.evidence.summaries["mohns_rho"] = found.mohns_rho
         cautions = []
@@ -90,12 +96,12 @@ class _Studies:
         self.evidence.note("retro", (Check("retro", True, text, warning=True) for text in cautions))
 
     def hindcast(self) -> None:
-        found = hindcasting.hindcast(self.fit, **self.options)
+        found = hindcasting.hindcast(self.fit, **self.batch)
         self.keep("hindcast", found)
         self.evidence.summaries["mase"] = found.skill.set_index("series")["mase"].to_dict()
 
     def profile(self, over: str) -> None:
-        found = profiling.profile(self.fit, over, **self.options)
+        found = profiling.profile(self.fit, over, **self.batch)
         self.add_rows(found, "profile", over=over)
         self.evidence.summaries.setdefault("profile_intervals", {})[over] = found.interval
 
@@ -106,11 +112,11 @@ class _Studies:
         self.evidence.summaries.setdefault("reweighted_ofl", {})[method] = ofl
 
     def sensitivity(self) -> None:
-        self.keep("sensitivity", sensitivities.sensitivity(self.fit, **self.options))
+        self.keep("sensitivity", sensitivities.sensitivity(self.fit, **self.batch))
 
     def missing_survey(self) -> None:
         count = self._possible_peels(min(self.plan.peels, _MISSING_SURVEY_PEELS))
-        self.keep("missing_survey", sensitivities.missing_survey(self.fit, count, **self.options))
+        self.keep("missing_survey", sensitivities.missing_survey(self.fit, count, **self.batch))
 
     def _possible_peels(self, most: int) -> int:
         for count in range(min(most, len(self.fit.point.problem.years)), 1, -1):
@@ -122,16 +128,18 @@ class _Studies:
         return min(most, 1)
 
 
-def gather(fit: Fit, plan: Plan, out: str | Path | None, progress: Progress) -> Evidence:
+def gather(
+    fit: Fit, plan: Plan, scheduler: str | None, out: str | Path | None, progress: Progress
+) -> Evidence:
     """Go on from a jitter if it beats the fit. A fit that failed gets only its residuals."""
     for over in plan.profiles:
         _require_profile(fit, over)
     options: dict[str, Any] = {"out": out, "progress": progress}
     evidence = Evidence()
-    studies, jitter = _Studies(fit, plan, evidence, options), []
+    studies, jitter = _Studies(fit, plan, evidence, options, scheduler), []
     studies.attempt(
         "jitter",
-        lambda: jitter.append(jittering.jitter(fit, plan.jitters, seed=plan.seed, **options)),
+        lambda: jitter.append(jittering.jitter(fit, plan.jitters, seed=plan.seed, **studies.batch)),
     )
     studies.fit = fit = jitter[0].best if jitter else fit
     records.record_fit(evidence, fit)

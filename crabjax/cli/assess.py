@@ -45,6 +45,7 @@ def assess(
     ] = None,
     corrected: options.Corrected = False,
     device: options.Device = None,
+    scheduler: options.Scheduler = None,
     seed: options.Seed = 0,
     as_json: options.Json = False,
 ) -> None:
@@ -72,6 +73,7 @@ def assess(
         seed=seed,
         corrected=corrected,
         device=device,
+        scheduler=scheduler,
         out=out,
     )
     output.finish(result.summary(), as_json, partial(_describe, out))

@@ -9,6 +9,7 @@ import pytest
 from distributed import LocalCluster
 
 import crabjax
+from crabjax.api.assessment_plan import STUDIES
 from tests.cli.running import run
 
 RUNS = 16
@@ -55,3 +56,15 @@ def test_a_worker_that_dies_loses_no_result(fit, plain):
     # Workers may differ from this process in their BLAS threads, and so in their rounding.
     for found, expected in zip(result.summary()["runs"], plain, strict=True):
         assert found["objective"] == pytest.approx(expected["objective"], abs=1e-8)
+
+
+@pytest.mark.long
+def test_assess_sends_its_refits_to_the_scheduler():
+    short = {"jitters": 2, "chains": 1, "draws": 4, "warmup": 0, "progress": False}
+    skip = [name for name in STUDIES if name != "jitter"]
+    with LocalCluster(n_workers=1, processes=False, dashboard_address=None) as cluster:
+        with pytest.warns(RuntimeWarning, match="not to be trusted"):
+            address = cluster.scheduler_address
+            result = crabjax.assess("st-matthew", **short, skip=skip, scheduler=address)
+        assert cluster.workers[0].state.executed_count == 2
+    assert result.summary()["jitter"]["converged"] == 2
