@@ -58,7 +58,7 @@ def _origin(model: Model, path: Path) -> Origin:
     if model.origin is None or names != own:
         raise InputError(
             f"{path}: an ADMB parameter file lists values by position, so it fits only an imported "
-            "model with its original parameters. Use the parameters.csv of a fit instead."
+            "model with its original parameters. Use the estimates.csv of a fit instead."
         )
     return model.origin
 
