@@ -10,7 +10,7 @@ from crabjax.inference.draws import require_schedule
 from crabjax.inference.nuts import Schedule
 from crabjax.management.abc import require_policy
 
-DRAWS = 500
+DRAWS = 1000
 STUDIES = (
     "jitter",
     "residuals",

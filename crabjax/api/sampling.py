@@ -167,7 +167,7 @@ def sample(
     fit: Fit,
     *,
     chains: int = 4,
-    draws: int = 500,
+    draws: int = 1000,
     warmup: int = 200,
     target_accept: float = 0.9,
     seed: int = 0,

@@ -13,7 +13,7 @@ def sample(
     model: options.Model,
     parameters: options.Parameters = None,
     chains: Annotated[int, Option(min=1, help="Chains to run.")] = 4,
-    draws: Annotated[int, Option(min=4, help="Draws to keep from each chain.")] = 500,
+    draws: Annotated[int, Option(min=4, help="Draws to keep from each chain.")] = 1000,
     warmup: Annotated[int, Option(min=0, help="Draws to tune each chain with.")] = 200,
     target_accept: Annotated[float, Option(help="Higher means fewer divergences.")] = 0.9,
     p_star: Annotated[float, Option(help="Chance that the maximum ABC exceeds the OFL.")] = 0.49,

@@ -67,7 +67,7 @@ def judge(draws: Draws, parameters: pd.DataFrame, focus: pd.DataFrame) -> list[C
     ess, r_hat = focus["ess_bulk"].fillna(0), focus["r_hat"].fillna(np.inf)
     finding = f"The bulk ESS of {ess.idxmin()} is {ess.min():.0f}; {FOCUS_ESS} is needed."
     found = [Check("ess", bool(ess.min() >= FOCUS_ESS), finding, _LONGER)]
-    finding = f"The R-hat of {r_hat.idxmax()} is {r_hat.max():.3f}; {FOCUS_R_HAT} is the limit."
+    finding = f"The R-hat of {r_hat.idxmax()} is {r_hat.max():.4f}; {FOCUS_R_HAT} is the limit."
     found.append(Check("r_hat", bool(r_hat.max() <= FOCUS_R_HAT), finding, _LONGER))
     found += [_parameters_mixed(draws, parameters, str(name)) for name in focus.index]
 
