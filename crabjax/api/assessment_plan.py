@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from crabjax.counts import MOST_REFITS, require_count
 from crabjax.errors import InputError
 from crabjax.inference.draws import require_schedule
 from crabjax.inference.nuts import Schedule
@@ -50,8 +51,8 @@ class Plan:
             raise InputError(
                 f"There is no study {unknown[0]!r} to skip. Choose all, or {', '.join(STUDIES)}."
             )
-        if min(self.jitters, self.peels) < 0:
-            raise InputError("The numbers of jitters and peels cannot be negative.")
+        require_count("jitters", self.jitters, 0, MOST_REFITS)
+        require_count("peels", self.peels, 0, MOST_REFITS)
         require_schedule(self.chains, self.schedule)
         require_policy(self.p_star, self.buffer, None)
         skip += [name for name, n in (("jitter", self.jitters), ("retro", self.peels)) if not n]

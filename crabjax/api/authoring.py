@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from crabjax.api.models import Parameters, Setup, load
+from crabjax.counts import require_seed
 from crabjax.errors import InputError
 from crabjax.formats.builtin import DOWNLOAD, builtin_models, builtin_settings
 from crabjax.formats.native import KIND
@@ -89,6 +90,7 @@ def simulate(
     """
     from crabjax.population.simulation import Simulator
 
+    require_seed(seed)
     own, start = _size_structured(model, parameters, corrected, "simulated")
     simulated = Simulator(own, start).draw(seed)
     if out is not None:

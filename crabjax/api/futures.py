@@ -1,6 +1,5 @@
 """What projections and strategy evaluations share: the stocks that their futures start from."""
 
-import numbers
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -12,6 +11,7 @@ import pandas as pd
 from crabjax.api.fitting import Evaluation
 from crabjax.api.sampling import Posterior
 from crabjax.api.study import size_structured
+from crabjax.counts import require_count, require_seed
 from crabjax.errors import InputError
 from crabjax.inference.checks import Check
 from crabjax.management.harvest_rules import WITH_FEMALES, Rule
@@ -99,15 +99,9 @@ def recruitment_for(
 
 
 def require_design(policies: int, replicates: int, years: int, seed: int) -> None:
-    for name, value, least, most in (
-        ("replicates", replicates, 1, MOST_REPLICATES),
-        ("years", years, 1, MOST_YEARS),
-        ("seed", seed, 0, 2**63 - 1),
-    ):
-        if not (isinstance(value, numbers.Integral) and least <= value <= most):
-            raise InputError(
-                f"{name} must be a whole number from {least} to {most:,}, not {value}."
-            )
+    require_count("replicates", replicates, 1, MOST_REPLICATES)
+    require_count("years", years, 1, MOST_YEARS)
+    require_seed(seed)
     if (total := policies * replicates * years) > MOST_SIMULATED_YEARS:
         raise InputError(
             f"That is {total:,} simulated years, and the limit is {MOST_SIMULATED_YEARS:,}. Run "

@@ -11,6 +11,7 @@ import pandas as pd
 
 from crabjax.api.fitting import Evaluation, Fit
 from crabjax.api.study import Study, failures, outcome, running, size_structured
+from crabjax.counts import MOST_REFITS, require_count, require_seed
 from crabjax.errors import InputError
 from crabjax.inference.batch import Progress
 from crabjax.inference.checks import Check, listing
@@ -82,6 +83,7 @@ def residuals(
     fit: Evaluation, *, seed: int = 0, device: str | None = None, out: str | Path | None = None
 ) -> Residuals:
     """Residuals of catches, indices and size compositions, with tests of their pattern."""
+    require_seed(seed)
     model = size_structured(fit.model, "this analysis of residuals")
     with running(fit, "residuals", device, None, out, False, seed=seed) as run:
         predictions = Predictions(model, fit.setup.start, every_series=True)
@@ -138,8 +140,9 @@ class Reweighting(Study[Fit]):
 def require_reweighting(method: str, iterations: int, largest: float) -> None:
     if method not in METHODS:
         raise InputError(f"There is no method called {method!r}. Choose {' or '.join(METHODS)}.")
-    if iterations < 1 or not largest > 0:
-        raise InputError("Re-weighting needs at least 1 iteration, and a positive largest weight.")
+    require_count("iterations", iterations, 1, MOST_REFITS)
+    if not largest > 0:
+        raise InputError(f"The largest weight must be above 0, not {largest}.")
 
 
 def reweight(

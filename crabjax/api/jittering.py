@@ -11,6 +11,7 @@ import pandas as pd
 
 from crabjax.api.fitting import Fit
 from crabjax.api.study import Study, outcome, running
+from crabjax.counts import MOST_REFITS, require_count, require_seed
 from crabjax.errors import InputError
 from crabjax.inference.batch import Progress
 from crabjax.inference.checks import Check
@@ -114,10 +115,8 @@ class Jitter(Study[Fit]):
 
 
 def require_jitter(runs: int, fraction: float, seed: int) -> None:
-    if runs < 1:
-        raise InputError(f"Jitter needs at least 1 run, not {runs}.")
-    if seed < 0:
-        raise InputError(f"The seed must be at least 0, not {seed}.")
+    require_count("runs", runs, 1, MOST_REFITS)
+    require_seed(seed)
     if not 0 < fraction <= 3:
         raise InputError(f"The jitter fraction must be above 0 and at most 3, not {fraction}.")
 

@@ -14,6 +14,7 @@ from scipy.special import stdtr
 from crabjax.api.fitting import Fit
 from crabjax.api.processes import require_processes
 from crabjax.api.study import Study, running
+from crabjax.counts import require_count, require_seed
 from crabjax.errors import InputError
 from crabjax.inference.batch import Progress
 from crabjax.inference.checks import Check, listing
@@ -24,7 +25,7 @@ from crabjax.model.stock import Model
 from crabjax.population.problem import build_problem
 from crabjax.population.simulation import Simulator
 
-_FEWEST = 10
+_FEWEST, _MOST = 10, 10_000
 _SIGNIFICANT = 0.01  # over all the parameters together
 
 
@@ -68,10 +69,8 @@ class LaplaceCheck(Study[Fit]):
 
 
 def require_replicates(model: Any, replicates: int, seed: int) -> Model:
-    if replicates < _FEWEST:
-        raise InputError(f"The check needs at least {_FEWEST} replicates, not {replicates}.")
-    if seed < 0:
-        raise InputError(f"The seed must be at least 0, not {seed}.")
+    require_count("replicates", replicates, _FEWEST, _MOST)
+    require_seed(seed)
     return require_processes(model, "a check of the Laplace approximation")
 
 

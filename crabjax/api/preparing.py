@@ -13,6 +13,7 @@ from pydantic import ValidationError
 
 from crabjax.api.preparing_steps import Steps
 from crabjax.api.preparing_tables import finished_tables
+from crabjax.counts import require_seed
 from crabjax.errors import InputError, InputWarning
 from crabjax.formats.native.places import Places
 from crabjax.formats.tables import TableSource
@@ -50,6 +51,7 @@ def prepare(
 
     `out` is a new or empty folder for the tables, and `seed` is the bootstrap's.
     """
+    require_seed(seed)
     inputs: dict[str, str] = {}
     settings, folder = _read_recipe(recipe, inputs)
 

@@ -14,6 +14,7 @@ from crabjax.api.fitting import Fit
 from crabjax.api.processes import has_processes
 from crabjax.api.scales import to_stored
 from crabjax.api.study import Study, failures, outcome, running, size_structured
+from crabjax.counts import MOST_REFITS, require_count
 from crabjax.errors import InputError
 from crabjax.inference.batch import Progress
 from crabjax.inference.checks import Check
@@ -137,10 +138,10 @@ def profile(
 
 
 def require_grid(values: Sequence[float] | None, points: int) -> None:
-    if values is None and points < 2:
-        raise InputError(f"A profile needs at least 2 points, not {points}.")
-    if values is not None and not (len(values) and np.isfinite(values).all()):
-        raise InputError("A profile's values must be one or more finite numbers.")
+    if values is None:
+        require_count("points", points, 2, MOST_REFITS)
+    elif not (0 < len(values) <= MOST_REFITS and np.isfinite(values).all()):
+        raise InputError(f"A profile's values must be from 1 to {MOST_REFITS:,} finite numbers.")
 
 
 def _parameter_grid(

@@ -3,6 +3,7 @@
 Each is a folder with a `model.toml`, or with a `download.toml` that says where its files are.
 """
 
+import difflib
 import hashlib
 import os
 import tomllib
@@ -34,8 +35,17 @@ def find_model(model: str | Path) -> Path:
     """
     path = builtin_models().get(model) if isinstance(model, str) else None
     if path is None:
+        _refuse_misspelt(str(model))
         return Path(model)
     return _downloaded(builtin_settings(str(model))) if path.name == DOWNLOAD else path
+
+
+def _refuse_misspelt(name: str) -> None:
+    close = difflib.get_close_matches(name.lower(), builtin_models(), 1)
+    if close and name == Path(name).stem and not os.path.exists(name):
+        raise InputError(
+            f"{name}: there is no such file or folder; did you mean the built-in '{close[0]}'?"
+        )
 
 
 def _downloaded(settings: dict[str, Any]) -> Path:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from crabjax import runtime
+from crabjax.counts import require_count, require_seed
 from crabjax.errors import InputError
 from crabjax.inference.batch import Progress, Runner, silent
 from crabjax.inference.funnels import coordinates
@@ -16,6 +17,10 @@ from crabjax.inference.nuts import Schedule, chain
 from crabjax.inference.programs import fingerprint
 from crabjax.inference.solution import Solution, within_years
 from crabjax.store.checkpoints import Checkpoints
+
+MOST_CHAINS = 64
+MOST_DRAWS = 400_000  # over all chains, which are held in memory together
+MOST_WARMUP = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +35,10 @@ class Draws:
 
 
 def require_schedule(chains: int, schedule: Schedule) -> None:
-    least = {"chains": 1, "draws": 4, "warmup": 0, "seed": 0}
-    for name, value in {"chains": chains, **schedule._asdict()}.items():
-        if name in least and value < least[name]:
-            raise InputError(f"{name} must be at least {least[name]}, not {value}.")
+    require_count("chains", chains, 1, MOST_CHAINS)
+    require_count("draws", schedule.draws, 4, MOST_DRAWS // chains)
+    require_count("warmup", schedule.warmup, 0, MOST_WARMUP)
+    require_seed(schedule.seed)
     if not 0 < schedule.target_accept < 1:
         raise InputError(f"target_accept must lie between 0 and 1, not {schedule.target_accept}.")
 

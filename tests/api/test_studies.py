@@ -219,7 +219,10 @@ def test_compare_reads_fits_and_folders_alike(fit, tmp_path):
         ("sensitivity", [["nmfs"]], "no source of data 'nmfs'"),
         ("hindcast", [99], "not 99"),
         ("reweight", ["iterative"], "Choose francis or"),
-        ("jitter", [0], "at least 1 run"),
+        ("jitter", [0], "runs must be a whole number from 1 to 2,000, not 0"),
+        ("jitter", [10**8], "runs must be a whole number from 1 to 2,000, not 100000000"),
+        ("jitter", [2.5], "runs must be a whole number"),
+        ("profile", ["adfg_q", [1e-3] * 2001], "from 1 to 2,000 finite numbers"),
     ],
 )
 def test_a_study_that_cannot_be_run_says_why(fit, study, arguments, message):

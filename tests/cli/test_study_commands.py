@@ -47,6 +47,15 @@ def test_compare_sets_folders_side_by_side(tmp_path):
         ("profile st-matthew --over ofl --values 1;2", "1;2"),
         ("reweight st-matthew --method mine", "mine"),
         ("compare st-matthew", "two results"),
+        ("fit st-mathew", "did you mean the built-in 'st-matthew'"),
+        ("assess Tanner_Tier4", "did you mean the built-in 'tanner-tier4'"),
+        ("sample st-matthew --draws 100001", "draws must be a whole number from 4 to 100,000"),
+        ("sample st-matthew --chains 65", "chains must be a whole number from 1 to 64"),
+        ("assess st-matthew --warmup 100000000", "warmup must be"),
+        ("assess st-matthew --jitters 100000000", "jitters must be"),
+        ("profile st-matthew --over ofl --points 100000000", "points must be"),
+        ("reweight st-matthew --iterations 100000000", "iterations must be"),
+        ("laplace-check st-matthew --random recruitment --replicates 10001", "replicates must"),
     ],
 )
 def test_a_bad_option_is_refused_before_fitting(words, culprit):
