@@ -97,7 +97,11 @@ def natural_mortality(table: pd.DataFrame) -> Figure:
     figure, axes = style.single("Year", "M (per year)", height=3.5)
     for place, (crab, rows) in enumerate(table.groupby("crab", sort=False)):
         axes.step(rows["year"], rows["rate"], where="mid", label=crab, **style.look(place))
-    style.amounts(axes)
+    if table["rate"].max() > 20 * table["rate"].min() > 0:  # a die-off would flatten all else
+        axes.set(yscale="log", ylabel="M (per year, log scale)")
+        style.plain_logs(axes.yaxis)
+    else:
+        style.amounts(axes)
     style.legend(figure)
     return figure
 

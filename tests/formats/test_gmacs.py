@@ -149,3 +149,8 @@ def test_normal_growth_for_a_sex_with_fewer_bins_gives_a_warning(reference, tmp_
     edit_values(folder / "bbrkc_25f.ctl", "3 3 0 3 3 2", "3 3 0 8 3 2")
     with pytest.warns(InputWarning, match="lets females outgrow their last bin"):
         crabjax.load(folder)
+
+
+def test_only_a_fisherys_compositions_are_named_for_their_fate(folder):
+    names = [series.name for series in crabjax.load(folder).size_compositions]
+    assert names == ["Pot_Fishery total", "NMFS_Trawl", "ADFG_Pot"]

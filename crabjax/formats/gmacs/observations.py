@@ -171,8 +171,11 @@ class Observations:
                 first[axis] for axis in ("maturity", "shell", "sex") if rows[axis].nunique() == 1
             ]
             fate = FATES[first["fate"]]
+            # Files give a survey's samples a fate too, which would mislead in its name.
+            if any((table["fleet"] == first["fleet"]).any() for table in data.catch):
+                labels.insert(0, fate)
             series = CompositionSeries(
-                **self._identity("size_composition", number, first["fleet"], fate, *labels),
+                **self._identity("size_composition", number, first["fleet"], *labels),
                 weight=last.weight * (last.likelihood != "0"),
                 fate=fate,
                 samples="catch_per_f" if control.samples == 1 else "stock",
