@@ -9,7 +9,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 Limits = Float[np.ndarray, "..."]
 
@@ -59,15 +59,18 @@ def log_kernel(shape: Array, scale: Array, x: Array | np.ndarray) -> Array:
 
 
 def probability_between(
-    shape: Float[Array, "..."],
-    scale: Float[Array, "..."],
+    shapes: Float[Array, "row shape"],
+    scale: Float[Array, "row 1"],
+    which: Int[np.ndarray, " interval"],
     lower: Limits,
     upper: Limits,
     points: int,
-) -> Float[Array, "..."]:
+) -> Float[Array, "row interval"]:
+    """Each interval has the one of a row's `shapes` that `which` names."""
     # The log gamma stays outside the integral, where it would be recomputed at every point.
-    level = log_kernel(shape, scale, (shape + 1) * scale)
-    constant = jnp.exp(level - log_gamma(shape) - shape * jnp.log(scale))
+    level = log_kernel(shapes, scale, (shapes + 1) * scale)
+    constant = jnp.exp(level - log_gamma(shapes) - shapes * jnp.log(scale))
+    shape, level, constant = jnp.stack([shapes, level, constant])[..., which]
     return constant * kernel_between(shape, scale, lower, upper, points, level)
 
 

@@ -132,12 +132,14 @@ class GrowthMatrices:
             return jax.nn.softmax(log_density, where=target < n_bins)
         shape = increment / scale
         stay = gamma.probability_below(shape, (upper[:, :1] - sizes) / scale, 4 * points)
-        # The top bin's own steps lead nowhere, but their limits must stay positive.
-        start = np.maximum(
-            lower[:, 1:] - sizes, (upper[:, 1:] - sizes) / 2 * (target[:, 1:] >= n_bins)
-        )
-        move = gamma.probability_between(shape, scale, start, upper[:, 1:] - sizes, points)
-        return _with_plus_group(jnp.concatenate([stay, move], -1), target)
+        # Only moves that end below the top bin are integrated, which halves a wide band.
+        moves = (target < n_bins - 1) & (np.arange(kind.reach) > 0)
+        if not moves.any():
+            return _with_plus_group(stay * np.ones(kind.reach), target)
+        origin, low, high = np.nonzero(moves)[0], (lower - sizes)[moves], (upper - sizes)[moves]
+        move = gamma.probability_between(shape[..., 0], scale[..., 0], origin, low, high, points)
+        place = np.cumsum(moves).reshape(moves.shape) - 1
+        return _with_plus_group(jnp.where(moves, move[:, place], stay), target)
 
     def _points(self, scope: Scope, kind: _Kind, nodes: np.ndarray) -> int:
         starts = np.asarray(scope.tape.starts)[nodes]

@@ -32,7 +32,8 @@ def test_gamma_probabilities_of_bins_have_ten_digits(mean, scale):
     points = gamma.quadrature_points(5, np.sqrt(max(mean, 5) * scale))
 
     def chances(shape, scale):
-        between = gamma.probability_between(shape, scale, edges[:-1], edges[1:], points)
+        which = np.zeros(len(edges) - 1, int)
+        between = gamma.probability_between(shape, scale, which, edges[:-1], edges[1:], points)
         return jnp.append(gamma.probability_below(shape, 2.5 / scale, 4 * points), between)
 
     found = once(chances, np.full((1, 1), mean / scale), np.full((1, 1), scale))
