@@ -38,9 +38,8 @@ def molt(
     if len(growth) == 1:
         grown = jnp.einsum("xij,xmi->xmj", growth[0], molting)
     else:
-        grown = (
-            jnp.einsum("xmi,pxij->pxmj", molting, growth) * year.period[:, None, None, None]
-        ).sum(0)
+        in_period = year.period[:, None, None, None] * molting
+        grown = jnp.einsum("pxij,pxmi->pxmj", growth, in_period).sum(0)
     rest = ((0, 0), (0, n_maturities - n_growing), (0, 0))
     new, old = jnp.pad(grown, rest), present - jnp.pad(molting, rest)
     if n_maturities == 2:
