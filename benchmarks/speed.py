@@ -113,20 +113,23 @@ def gradient(device: str) -> Iterator[Row]:
 
     with runtime.on_device(device):
         jax.config.update("jax_enable_compilation_cache", False)
-        for name, inputs, file, theirs in models:
+        compiled = []
+        for _, inputs, file, _ in models:
             problem = Setup.of(inputs, inputs / file, False).problem()
             arguments = jax.device_put(problem.parameters.start), on_device(problem.data)
             start = now()
             program = compile_for(device, terms_and_gradient(problem), arguments)
-            compiling, runs = now() - start, []
-            for _ in range(20):
-                start = now()
-                for _ in range(50):
-                    jax.block_until_ready(program(*arguments))
-                runs.append((now() - start) / 50)
-            ours = min(runs)  # TCSAM02's figure is also the fastest of its runs
-            cost = f"{1e3 * ours:.3f} ms (compiled in {compiling:.1f} s)"
-            yield f"{name}: gradient", cost, f"{1e3 * theirs:.1f} ms", f"{theirs / ours:.0f}"
+            compiled.append((program, arguments, now() - start, []))
+        # The models take turns, so that a busy spell on a shared machine spoils no one's every run.
+        for program, arguments, _, runs in compiled * 100:
+            start = now()
+            for _ in range(50):
+                jax.block_until_ready(program(*arguments))
+            runs.append((now() - start) / 50)
+    for (name, _, _, theirs), (_, _, compiling, runs) in zip(models, compiled, strict=True):
+        ours = min(runs)  # TCSAM02's figure is also the fastest of its runs
+        cost = f"{1e3 * ours:.3f} ms (compiled in {compiling:.1f} s)"
+        yield f"{name}: gradient", cost, f"{1e3 * theirs:.1f} ms", f"{theirs / ours:.0f}"
 
 
 # The gradients come last, because a child's peak memory counts that of its parent.
