@@ -41,8 +41,9 @@ def find_model(model: str | Path) -> Path:
 
 
 def _refuse_misspelt(name: str) -> None:
-    close = difflib.get_close_matches(name.lower(), builtin_models(), 1)
-    if close and name == Path(name).stem and not os.path.exists(name):
+    if name != Path(name).stem or os.path.exists(name):
+        return
+    if close := difflib.get_close_matches(name.lower(), builtin_models(), 1):
         raise InputError(
             f"{name}: there is no such file or folder; did you mean the built-in '{close[0]}'?"
         )
