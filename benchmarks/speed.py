@@ -121,11 +121,12 @@ def gradient(device: str) -> Iterator[Row]:
             program = compile_for(device, terms_and_gradient(problem), arguments)
             compiled.append((program, arguments, now() - start, []))
         # The models take turns, so that a busy spell on a shared machine spoils no one's every run.
-        for program, arguments, _, runs in compiled * 100:
-            start = now()
-            for _ in range(50):
-                jax.block_until_ready(program(*arguments))
-            runs.append((now() - start) / 50)
+        for _ in range(100):
+            for program, arguments, _, runs in compiled:
+                start = now()
+                for _ in range(50):
+                    jax.block_until_ready(program(*arguments))
+                runs.append((now() - start) / 50)
     for (name, _, _, theirs), (_, _, compiling, runs) in zip(models, compiled, strict=True):
         ours = min(runs)  # TCSAM02's figure is also the fastest of its runs
         cost = f"{1e3 * ours:.3f} ms (compiled in {compiling:.1f} s)"
