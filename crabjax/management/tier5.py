@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from crabjax.errors import InputError
+from crabjax.counts import require_count
 
 MOST_REPLICATES = 1_000_000
 
@@ -20,8 +20,7 @@ def bootstrap(
     components: Components, *, together: bool, replicates: int = 10_000, seed: int = 0
 ) -> np.ndarray:
     """OFLs from years drawn with replacement: for all components `together`, or each apart."""
-    if not 2 <= replicates <= MOST_REPLICATES:
-        raise InputError(f"The bootstrap takes from 2 to {MOST_REPLICATES:,} replicates.")
+    require_count("replicates", replicates, 2, MOST_REPLICATES)
     rng = np.random.default_rng(seed)
     series = [np.sum(list(components.values()), axis=0)] if together else list(components.values())
     ofl = np.zeros(replicates)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crabjax.counts import require_count
 from crabjax.errors import InputError
 from crabjax.inference.laplace_fit import LaplaceFit, fit_laplace
 from crabjax.inference.problem import Problem
@@ -180,8 +181,7 @@ class SmootherFit:
 
     def refit_simulated(self, replicates: int, seed: int = 0) -> pd.DataFrame:
         """Simulate surveys from this fit and estimate the parameters again from each."""
-        if not 1 <= replicates <= MOST_REPLICATES:
-            raise InputError(f"replicates must be from 1 to {MOST_REPLICATES:,}.")
+        require_count("replicates", replicates, 1, MOST_REPLICATES)
         return refit_simulated(self._problem, self._laplace.x, replicates, seed)
 
     def compare(self, *others: "SmootherFit") -> pd.DataFrame:
