@@ -17,6 +17,7 @@ _HOMES = {
     "simulate": "crabjax.api.authoring",
     "assess": "crabjax.api.assessment",
     "evaluate": "crabjax.api.fitting",
+    "verify": "crabjax.api.verifying",
     "fit": "crabjax.api.fitting",
     "sample": "crabjax.api.sampling",
     "retro": "crabjax.api.retrospective",

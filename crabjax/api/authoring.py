@@ -104,6 +104,9 @@ def _size_structured(
     own = load(model) if isinstance(model, str | Path) else model
     if not isinstance(own, Model):
         raise InputError(f"Only a size-structured model can be {done}, and {own.name} is not one.")
+    from crabjax.api.versions import settled
+
+    own = settled(own)
     start = Setup.of(own, parameters, corrected).start or {}
     own = spelt_out(own) if start else own  # the values may include those of random processes
     return own.corrected() if corrected else own, start

@@ -134,9 +134,10 @@ class Evaluation:
 
     def heading(self) -> dict[str, Any]:
         """What every summary of this model starts with."""
-        units = self.model.units
+        units, origin = self.model.units, self.model.origin
         return {
             "model": self.model.name,
+            "origin": origin and origin.summary(),
             "units": {"biomass": units.biomass, "numbers": units.numbers},
             "faults": self.model.faults(),
             "corrected_ofl": self.corrected_ofl,

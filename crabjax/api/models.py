@@ -22,12 +22,20 @@ Parameters = str | Path | Mapping[str, float] | None
 """A parameter file, or stored values by name. None means the model's initial values."""
 
 
-def load(model: "AnyModel | str | Path", *, random: str | Iterable[str] = ()) -> "AnyModel":
+def load(
+    model: "AnyModel | str | Path",
+    *,
+    random: str | Iterable[str] = (),
+    program_version: str | None = None,
+) -> "AnyModel":
     """Read a built-in model by name, or one from its main file, or from its folder or zip.
 
     `random` adds random processes, such as "recruitment" or "natural_mortality=ar1".
+    `program_version` is the version of GMACS or TCSAM02 to read its files as, such as "2.20.14".
     """
-    own = _read(model) if isinstance(model, str | Path) else model
+    if program_version is not None and not isinstance(model, str | Path):
+        raise InputError("A program version is for reading files, and this model is read already.")
+    own = _read(model, program_version) if isinstance(model, str | Path) else model
     if not random:
         return own
     if isinstance(own, TierModel):
@@ -37,13 +45,13 @@ def load(model: "AnyModel | str | Path", *, random: str | Iterable[str] = ()) ->
     return with_random(own, [random] if isinstance(random, str) else random)
 
 
-def _read(model: str | Path) -> "AnyModel":
+def _read(model: str | Path, version: str | None) -> "AnyModel":
     path = find_model(model)
-    if tier_model := read_tier_model(path):
+    if version is None and (tier_model := read_tier_model(path)):
         return tier_model
     from crabjax.formats.load import load_model
 
-    return load_model(path)
+    return load_model(path, None if version is None else str(version))
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,9 +68,10 @@ class Setup:
         if isinstance(model, Tier5Model):
             raise InputError(f"{model.name} is in Tier 5, which has nothing to fit. Use assess.")
         if not isinstance(model, Tier4Model):
+            from crabjax.api.versions import settled
             from crabjax.model.random import spelt_out
 
-            model = spelt_out(model)
+            model = spelt_out(settled(model))
         if isinstance(parameters, str | Path):
             parameters = _read_parameters(model, Path(parameters))
         elif parameters is not None:

@@ -15,15 +15,18 @@ from crabjax.cli.jitter import jitter
 from crabjax.cli.output import plain_errors
 from crabjax.cli.prepare import prepare
 from crabjax.cli.profile import profile
-from crabjax.cli.random import laplace_check, with_random
+from crabjax.cli.random import laplace_check
+from crabjax.cli.reading import with_reading_options
 from crabjax.cli.retro import retro
 from crabjax.cli.sample import sample
 from crabjax.cli.sensitivities import hindcast, missing_survey, sensitivity
 from crabjax.cli.smooth import smooth
+from crabjax.cli.verify import verify
 from crabjax.version import __version__
 
 COMMANDS = (
     assess,
+    verify,
     evaluate,
     fit,
     sample,
@@ -50,7 +53,7 @@ COMMANDS = (
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 for command in COMMANDS:
-    app.command()(plain_errors(with_random(command)))
+    app.command()(plain_errors(with_reading_options(command)))
 
 
 def _print_version(wanted: bool) -> None:

@@ -79,6 +79,10 @@ def _describe(summary: Summary) -> Iterator[str]:
     years = f"{summary['first_year']} to {summary['last_year']}"
     count = summary["n_parameters"]
     yield f"{summary['model']}: Tier {summary['tier']}, {years}, {count} parameters"
+    if origin := summary["origin"]:
+        others = [version for version in origin["possible"] if version != origin["version"]]
+        also = f" The layout also fits {', '.join(others)}." * bool(others)
+        yield output.paragraph(origin["sentence"] + also)
     labels = [f"{row['table']}: {row['series']}" for row in summary["data"]]
     width = max(map(len, labels), default=0)
     for fleet in dict.fromkeys(row["fleet"] for row in summary["data"]):

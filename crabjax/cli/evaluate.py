@@ -29,7 +29,8 @@ def evaluate(
 
 
 def _describe(summary: Summary) -> Iterator[str]:
-    yield f"{summary['model']}: {summary['n_parameters']} parameters, to {summary['years'][-1]}\n"
+    yield f"{summary['model']}: {summary['n_parameters']} parameters, to {summary['years'][-1]}"
+    yield from output.origin(summary)
     terms = [(name, value) for name, value in summary["components"].items() if value != 0]
     terms.append(("Objective", summary["objective"]))
     yield from output.table([(name, number(value, ".6f")) for name, value in terms])

@@ -34,8 +34,9 @@ def _describe(summary: Summary) -> Iterator[str]:
     yield (
         f"{summary['model']}: objective {number(summary['objective'], '.6f')}, "
         f"{summary['n_parameters']} parameters, "
-        f"largest gradient {number(summary['max_gradient'], '.2g')}\n"
+        f"largest gradient {number(summary['max_gradient'], '.2g')}"
     )
+    yield from output.origin(summary)
     rows = [
         (label, number(summary[name]), number(summary["standard_errors"][name], ".4g"))
         for name, label in output.reference_points(summary).items()

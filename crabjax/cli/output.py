@@ -84,6 +84,12 @@ def reference_points(summary: Summary) -> dict[str, str]:
     }
 
 
+def origin(summary: Summary) -> Iterator[str]:
+    """Which version an imported model was read as, and then a blank line."""
+    yield from [paragraph(summary["origin"]["sentence"])] if summary["origin"] else ()
+    yield ""
+
+
 def faults(summary: Summary, ofl: float | None) -> Iterator[str]:
     if summary["faults"]:
         yield "This model keeps faults of its original program, which --corrected removes:"

@@ -1,44 +1,12 @@
-"""The `--random` option, and `crabjax laplace-check`."""
+"""What commands say of random processes, and `crabjax laplace-check`."""
 
-import functools
-import inspect
-from collections.abc import Callable, Iterator
-from typing import Annotated, Any
+from collections.abc import Iterator
+from typing import Annotated
 
 from typer import Option
 
 from crabjax.cli import options, output
 from crabjax.cli.output import Summary, number
-
-Random = Annotated[
-    list[str] | None,
-    Option(
-        metavar="PROCESS",
-        help="Make a process random, such as recruitment or natural_mortality=ar1. Repeatable.",
-    ),
-]
-
-
-def with_random(command: Callable[..., None]) -> Callable[..., None]:
-    """Give `--random` to a command that takes a MODEL, which it then receives loaded."""
-    signature = inspect.signature(command)
-    if getattr(signature.parameters.get("model"), "annotation", None) != options.Model:
-        return command
-
-    @functools.wraps(command)
-    def run(model: Any, random: list[str] | None = None, **settings: Any) -> None:
-        if random:
-            from crabjax.api.models import load
-
-            model = load(model, random=random)
-        command(model, **settings)
-
-    added = inspect.Parameter(
-        "random", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Random
-    )
-    run.__signature__ = signature.replace(parameters=[*signature.parameters.values(), added])  # type: ignore[attr-defined]
-    run.__annotations__ = {**command.__annotations__, "random": Random}
-    return run
 
 
 def processes(summary: Summary) -> Iterator[str]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from crabjax.errors import InputError
 from crabjax.formats.bundle import Bundle
+from crabjax.formats.printed import Printed
 from crabjax.formats.tokens import Tokens
 from crabjax.model.stock import Model, Origin
 
@@ -17,16 +18,20 @@ _LABEL = re.compile(r"^#\s*(\w+(?:\[\d+\])?):\s*$")
 
 def read_par(model: Model, path: Path) -> dict[str, float]:
     """Stored values by element name, fixed parameters included."""
-    origin, (bundle, name) = _origin(model, path), Bundle.holding(path)
+    return {name: one.value for name, one in read_printed(model, path).items()}
+
+
+def read_printed(model: Model, path: Path) -> dict[str, Printed]:
+    origin, (bundle, name) = origin_of(model, path), Bundle.holding(path)
     if path.suffix.lower() == ".bar":
         content = bundle.read(name)
-        values = np.frombuffer(content[: len(content) // 8 * 8], "<f8")
-        if len(content) % 8 or not np.isfinite(values).all():
+        numbers = np.frombuffer(content[: len(content) // 8 * 8], "<f8")
+        if len(content) % 8 or not np.isfinite(numbers).all():
             raise InputError(f"{path}: this is not a whole binary parameter file.")
-        difference = ""
+        values, difference = [Printed(number, 300) for number in numbers.tolist()], ""
     else:
         tokens = Tokens(bundle, name, comments_anywhere=True)
-        values = tokens.numbers(tokens.left, "a parameter's value")
+        values = [tokens.printed("a parameter's value") for _ in range(tokens.left)]
         difference = _first_wrong_label(origin, bundle.text(name))
     if len(values) != len(origin.slots):
         raise InputError(
@@ -36,13 +41,13 @@ def read_par(model: Model, path: Path) -> dict[str, float]:
         )
     if difference:
         raise InputError(f"{path}: the file is from another model.{difference}")
-    pairs = zip(origin.slots, values.tolist(), strict=True)
+    pairs = zip(origin.slots, values, strict=True)
     return {slot.element: value for slot, value in pairs if slot.element is not None}
 
 
 def par_text(model: Model, stored: Mapping[str, float], path: Path) -> str:
     """A file that the original program takes as a .pin, with every digit of each value."""
-    origin = _origin(model, path)
+    origin = origin_of(model, path)
     lines = [f"# Parameters of {' '.join(model.name.split())}, written by crabjax"]
     for label, slots in groupby(origin.slots, lambda slot: slot.label):
         values = (stored[s.element] if s.element else s.placeholder for s in slots)
@@ -50,7 +55,7 @@ def par_text(model: Model, stored: Mapping[str, float], path: Path) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _origin(model: Model, path: Path) -> Origin:
+def origin_of(model: Model, path: Path) -> Origin:
     names = {slot.element for slot in model.origin.slots} - {None} if model.origin else None
     own = set(model.elements()["name"])
     if names and (model.random or model.covariates):  # these add parameters of their own

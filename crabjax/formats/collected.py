@@ -1,11 +1,13 @@
 """The series and table rows that a reader has found so far."""
 
 from collections import defaultdict
+from itertools import pairwise
 from typing import Any
 
 import pandas as pd
 
 from crabjax.model.observations import Series
+from crabjax.model.stock import Model
 
 
 class Collected:
@@ -26,3 +28,10 @@ class Collected:
         """As arguments of `Model`."""
         tables = {kind: pd.concat(parts) for kind, parts in self._tables.items()}
         return {**{kind: tuple(series) for kind, series in self.series.items()}, "tables": tables}
+
+
+def has_uncut_bins(model: Model) -> bool:
+    """Whether a maturity bin ends inside the model bin that it starts in."""
+    ogive_bins = [pair for series in model.maturity for pair in pairwise(series.edges or ())]
+    own = list(pairwise(model.size_edges))
+    return any(low <= a and b < high for a, b in ogive_bins for low, high in own)

@@ -1,13 +1,13 @@
 """Finds a size-structured model in a file, folder or zip, and reads and writes its parameters."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 
 from crabjax.errors import InputError
-from crabjax.formats import admb
+from crabjax.formats import admb, published
 from crabjax.formats.bundle import Bundle
-from crabjax.formats.gmacs.reader import read_gmacs
+from crabjax.formats.gmacs.recognition import read_gmacs
 from crabjax.formats.native.data import read_estimates
 from crabjax.formats.native.reader import read_native
 from crabjax.formats.tcsam02.reader import read_tcsam02
@@ -17,30 +17,40 @@ from crabjax.store.files import replacing
 
 # A version, a scenario's name and two years.
 _TCSAM02_START = re.compile(r"\d{4}\.\d\d\.\d\d \S*[^\s\d.]\S* \d{4} \d{4} |2023\.03\.23 ")
-_GMACS_START = re.compile(r"\S+\.dat \S+\.ctl \S+\.prj ", re.IGNORECASE)
+_GMACS_START = re.compile(r"(\S+ )?\S+\.dat \S+\.ctl \S+\.prj ", re.IGNORECASE)
 
 
-def load_model(path: Path) -> Model:
+def load_model(path: Path, version: str | None = None) -> Model:
+    """`version` is that of the model's program. Without it, the files must show which."""
     if path.is_dir() or (path.is_file() and path.suffix.lower() == ".zip"):
         bundle = Bundle(path)
         name = _main_file(bundle)
     else:
         bundle, name = Bundle.holding(path)
-    read = read_native if name.lower().endswith(".toml") else _reader(bundle, name)
-    if read is None and _GMACS_START.match(_first_words(bundle, name)):
-        read = read_gmacs
-    if read is None:
+    if name.lower().endswith(".toml"):
+        if version is not None:
+            raise InputError(f"{path}: only a GMACS or TCSAM02 model has a program version.")
+        return read_native(bundle, name)
+    start = _first_words(bundle, name)
+    if _is_named(name, "gmacs.dat") or _GMACS_START.match(start):
+        model = read_gmacs(bundle, name, version)
+    elif _TCSAM02_START.match(start):
+        model = read_tcsam02(bundle, name, version)
+    else:
         raise InputError(
             f"{path}: this is not a model.toml, a TCSAM02 configuration file or a gmacs.dat."
         )
-    model = read(bundle, name)
-    return model if read is read_native else check_model(model, bundle.shown(name))
+    assert model.origin is not None
+    model = model.but(origin=model.origin.but(file=bundle.place.absolute() / name))
+    return check_model(model, bundle.shown(name))
 
 
 def read_parameters(model: Model, path: Path) -> dict[str, float]:
-    """Stored values by element name, from a table of estimates or from an ADMB file."""
+    """Stored values by element name, from a table of estimates, an ADMB file or a Gmacsall.out."""
     if path.suffix.lower() in (".csv", ".tsv", ".xlsx"):
         return read_estimates(model, path)
+    if path.suffix.lower() == ".out":
+        return published.stored_values(model, published.read_estimates(model, path))
     return admb.read_par(model, path)
 
 
@@ -51,11 +61,8 @@ def write_parameters(model: Model, stored: Mapping[str, float], path: Path) -> N
         scratch.write_text(text, encoding="utf-8")
 
 
-def _reader(bundle: Bundle, name: str) -> Callable[[Bundle, str], Model] | None:
-    by_name = {"gmacs.dat": read_gmacs, "model.toml": read_native}
-    if reader := by_name.get(name.lower().rpartition("/")[2]):
-        return reader
-    return read_tcsam02 if _TCSAM02_START.match(_first_words(bundle, name)) else None
+def _is_named(name: str, *names: str) -> bool:
+    return name.lower().rpartition("/")[2] in names
 
 
 def _first_words(bundle: Bundle, name: str) -> str:
@@ -63,7 +70,15 @@ def _first_words(bundle: Bundle, name: str) -> str:
 
 
 def _main_file(bundle: Bundle) -> str:
-    found = [name for name in bundle.names() if _reader(bundle, name)]
+    names = bundle.names()
+    starts = {name: _first_words(bundle, name) for name in names}
+    found = [
+        n
+        for n in names
+        if _is_named(n, "gmacs.dat", "model.toml") or _TCSAM02_START.match(starts[n])
+    ]
+    # Authors keep a gmacs.dat under other names too, and GMACS writes a copy of it.
+    found = found or [name for name in names if _GMACS_START.match(starts[name])]
     nearest = min((name.count("/") for name in found), default=0)
     found = [name for name in found if name.count("/") == nearest]
     if len(found) == 1:

@@ -1,21 +1,24 @@
 """Reads a positional ADMB input file, token by token, and says where it went wrong."""
 
+import copy
 import math
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import NoReturn, TypeVar
+from typing import NoReturn, Self, TypeVar
 
 import numpy as np
 from pydantic import ValidationError
 
 from crabjax.errors import InputError, InputWarning
 from crabjax.formats.bundle import Bundle
+from crabjax.formats.printed import NUMBER, Printed, printed
 
 T = TypeVar("T")
 
-_NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
+_NUMBER = re.compile(NUMBER, re.ASCII)
+_RUN_TOGETHER = re.compile(r"([\d.]+)[^\d.eE+-]([\d.]+)")
 _COMMENT_AT_TOKEN = re.compile(r"(?<!\S)#.*")
 
 
@@ -26,6 +29,9 @@ class Tokens:
         self.bundle, self.name, self.file = bundle, name, bundle.shown(name)
         self.section = ""  # named in messages
         self.position = 0
+        self.furthest = 0  # how far a reading got before it last went back
+        self.refusal: str | None = None
+        self.ended = False  # whether the end was found where the layout puts it
         self._tokens: list[str] = []
         self._lines: list[int] = []
         for number, line in enumerate(bundle.text(name).split("\n"), 1):
@@ -33,6 +39,20 @@ class Tokens:
             words = kept.split()
             self._tokens += words
             self._lines += [number] * len(words)
+
+    def rewound(self) -> Self:
+        """The same file from its start, to read it another way."""
+        fresh = copy.copy(self)
+        fresh.section, fresh.position, fresh.furthest, fresh.refusal = "", 0, 0, None
+        fresh.ended = False
+        return fresh
+
+    @contextmanager
+    def back_at(self, position: int) -> Iterator[None]:
+        """Return to values whose meaning came later in the file."""
+        self.furthest, self.position = self.position, position
+        yield
+        self.position = self.furthest
 
     @property
     def left(self) -> int:
@@ -47,9 +67,14 @@ class Tokens:
         line = self._lines[min(max(position, 0), len(self._lines) - 1)] if self._lines else 1
         return f"{self.file}, line {line}"
 
-    def fail(self, cause: str) -> NoReturn:
+    def refuse(self, cause: str) -> None:
+        """Note a fault that leaves the file readable, so that reading on can confirm its layout."""
         section = f" ({self.section})" if self.section else ""
-        raise InputError(f"{self.where}{section}: {cause}.")
+        self.refusal = self.refusal or f"{self.where}{section}: {cause}."
+
+    def fail(self, cause: str) -> NoReturn:
+        self.refuse(cause)
+        raise InputError(self.refusal)
 
     def warn(self, cause: str) -> None:
         warnings.warn(f"{self.where}: {cause}.", InputWarning, stacklevel=2)
@@ -98,11 +123,31 @@ class Tokens:
             self.fail(f"{what} is {found}; it must be {limits if low > -math.inf else 'finite'}")
         return value
 
+    def printed(self, what: str) -> Printed:
+        text = self.peek()
+        self.number(what)
+        return printed(text.rstrip(".,;"))
+
+    def part_numbers(self, why: str) -> None:
+        """If a stray letter joins the next two numbers, read it as a space, and warn."""
+        if match := _RUN_TOGETHER.fullmatch(self.peek()):
+            self._tokens[self.position : self.position + 1] = match.groups()
+            self._lines.insert(self.position, self._lines[self.position])
+            where, found = self.at(self.position), quoted(match[0])
+            message = f"{where}: {found} is read as {match[1]} and {match[2]}, since {why}."
+            warnings.warn(message, InputWarning, stacklevel=2)
+
     def integer(self, what: str, low: int = -(10**9), high: int = 10**9) -> int:
         value = self.number(what, low, high)
         if value != int(value):
             self.fail(f"expected {what}, a whole number, but found {value:g}")
         return int(value)
+
+    def code(self, what: str, allowed: Sequence[int]) -> int:
+        value = self.integer(what)
+        if value not in allowed:
+            self.fail(f"{what} is {value}; it must be one of {', '.join(map(str, allowed))}")
+        return value
 
     def count(self, what: str, most: int = 10**6, least: int = 0) -> int:
         return self.integer(f"the number of {what}", least, most)

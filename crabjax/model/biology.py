@@ -110,6 +110,9 @@ class Growth(SexRule):
     )
     scale: Value | None = None  # of the gamma, or the normal's standard deviation
     reach: int | None = Field(default=None, ge=1)  # bins that a molt can end in, its own included
+    # The chance of going further is "dropped" or "gathered" in the last bin within reach, once
+    # the sex's last bin has taken all beyond it. Unless this is given, it is dropped before that.
+    beyond_reach: Literal["dropped", "gathered"] | None = None
     small_increment_penalty: SmallIncrementPenalty | None = None
 
     @model_validator(mode="after")
@@ -124,15 +127,17 @@ class Probability(SexRule):
 
 class Molting(Settings):
     probability: Rules[Probability] = ()  # by pre-molt size; 1 where no rule applies
-    maturing: Rules[Probability] = ()  # by post-molt size; 0 where no rule applies
+    maturing: Rules[Probability] = ()  # 0 where no rule applies
     terminal: bool = False  # mature crab never molt again
+    maturing_size: Literal["after", "before"] = "after"  # the molt; the size that `maturing` takes
 
 
 class MatureBiomass(Settings):
     """What counts as mature, and the weight of each sex in the biomass that is managed."""
 
     ogive: Rules[Probability] = ()  # multiplies the mature class, or the only class
-    male_weight: float = Field(default=1.0, ge=0, le=1)  # females have the rest
+    male_weight: float = Field(default=1.0, ge=0, le=1)
+    female_weight: float | None = Field(default=None, ge=0, le=1)  # the rest unless given
 
 
 class InitialNumbers(Rule):

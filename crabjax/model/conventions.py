@@ -13,6 +13,13 @@ FAULTS = {
     "whether discarded crab can be caught again",
     "idle_fleet_left_out": "a fleet that did not fish in the growth year is left out of the "
     "equilibrium behind F35, though its average catch is part of the OFL",
+    "whole_f_for_each_fleet": "in Tier 4 each directed fleet fishes at the whole of F_MSY, and "
+    "not at a share of it",
+    "effort_left_out_of_mean_f": "the mean capture rate behind the OFL takes a fleet's base rate "
+    "for years whose rate comes from effort",
+    "increments_ignored": "molt increments are read, but add nothing to the objective",
+    "sizes_as_share_of_all_crab": "a predicted composition is not rescaled to the sexes and sizes "
+    "that were observed, so it can sum to less than 1",
     "mating_at_fishery_time": "mating and the molt happen at the time of the fishery, whatever "
     "mating time is given",
     "sizes_folded_above_last_bin": "observed sizes are folded into the bin above a sex's last, "

@@ -72,7 +72,8 @@ class CompositionSeries(Series):
     fold_observed: bool = False  # observed crab above the sex's last bin are moved into it
     tails: tuple[float, float] | None = None  # shares compressed at each end
     joined_to: str | None = None
-    join_by: Literal["counts", "sample_size"] = "counts"  # what weights the joined parts
+    # Joined parts count as written; times their sample sizes; or as shares of their sample sizes.
+    join_by: Literal["counts", "sample_size", "shares"] = "counts"
     likelihood: Literal[
         "multinomial", "multinomial_full", "robust_normal", "dirichlet", "dirichlet_multinomial"
     ] = "multinomial"
@@ -107,6 +108,7 @@ class MaturitySeries(Series):
     sex: Sex = "male"
     edges: tuple[float, ...] | None = None  # the model's unless given
     offset: float = Field(default=0.0, ge=0)  # added to the predicted total
+    catchability: Value = 1.0  # matters only beside the offset
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:

@@ -27,6 +27,7 @@ def overview(model: Model) -> dict[str, Any]:
             remarks.append(f"{what} has rows outside the model's years: {as_ranges(outside)}.")
     return {
         "model": model.name,
+        "origin": model.origin and model.origin.summary(),
         "tier": model.reference_points.tier,
         "first_year": model.first_year,
         "last_year": model.last_year,
@@ -66,6 +67,7 @@ def tier_overview(model: Tier4Model | Tier5Model) -> dict[str, Any]:
     parameters = fixed_parameters(model.survey) if isinstance(model, Tier4Model) else []
     return {
         "model": model.name,
+        "origin": None,
         "tier": 4 if fitted else 5,
         "first_year": min(years),
         "last_year": max(years),

@@ -4,7 +4,7 @@ import math
 from typing import Literal, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from crabjax.model.settings import Ranges, Settings, Value, require_only
 
@@ -59,6 +59,7 @@ class Prior(Density):
     """A density on a parameter's natural value, or on a function of it, with no Jacobian."""
 
     of: Literal["value", "log", "exp", "log_variance"] = "value"  # the last is ln(1 + value^2)
+    width: float | None = Field(default=None, gt=0)  # of a uniform prior; the bounds' unless given
 
 
 class Penalty(Density):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -46,6 +47,16 @@ MOST_SEASONS = 24
 MOST_PARAMETERS = 20_000
 MOST_PHASES = 99
 
+_EVIDENCE = {
+    "option": "as was asked",
+    "objective": "which gives the author's objective",
+    "stamp": "which wrote the results in its folder",
+    "comment": "which a comment in its files names",
+    "grammar": "the only version whose layout fits its files",
+    "assumption": "by assumption: the layout of its files fits other versions too",
+    "conversion": "and then converted",
+}
+
 
 class Units(Settings):
     biomass: str = "t"
@@ -66,6 +77,20 @@ class Origin(Settings):
 
     program: str
     slots: tuple[Slot, ...] = ()
+    version: str | None = None  # whose arithmetic the model has
+    evidence: str = "conversion"  # for that version: one of `_EVIDENCE`
+    possible: tuple[str, ...] = ()  # a release of each version whose files look like these
+    settled: bool = Field(default=False, exclude=True)  # whether the objective has been consulted
+    file: Path | None = Field(default=None, exclude=True)  # the main one
+
+    def sentence(self) -> str:
+        if self.version is None:
+            return f"The model was converted from {self.program}."
+        return f"The model was read as {self.program} {self.version}, {_EVIDENCE[self.evidence]}."
+
+    def summary(self) -> dict[str, Any]:
+        told = self.model_dump(include={"program", "version", "evidence", "possible"})
+        return {**told, "sentence": self.sentence()}
 
 
 class Model(Settings):

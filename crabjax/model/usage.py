@@ -54,6 +54,10 @@ def parameter_years(model: Model, use: Use) -> Iterator[tuple[str, int]]:
                 yield name.name, min(years)
 
 
+def used_parameters(model: Model) -> set[str]:
+    return {name for use in uses(model) for name, _ in parameter_years(model, use)}
+
+
 def _within(
     model: Model, item: Any, path: tuple[str, ...], years: tuple[int, ...]
 ) -> Iterator[Use]:

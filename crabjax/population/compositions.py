@@ -49,6 +49,8 @@ class Compositions:
         kept_from = pd.Series([row.kept_from for row in rows])
         self.kept_from = kept_from.groupby(self.joined).transform("max").to_numpy()
         widths = np.array([[len(row.counts)] for row in rows])
+        of_all = "sizes_as_share_of_all_crab" in model.conventions
+        self.all_crab = _all_crab(builder, views, rows) if of_all else None
         self.layout = Layout(
             np.arange(widths.max()) < widths,
             ~pd.Series(self.scored).duplicated().to_numpy()[:, None],
@@ -64,7 +66,8 @@ class Compositions:
         layout, likelihood = self.layout, LIKELIHOODS[self.likelihood]
         counts = np.zeros(layout.real.shape)
         for target, row in zip(counts, rows, strict=True):
-            weight = row.sample_size if row.leader.join_by == "sample_size" else 1.0
+            weight = 1.0 if row.leader.join_by == "counts" else row.sample_size
+            weight /= (row.counts.sum() or 1.0) if row.leader.join_by == "shares" else 1.0
             target[: len(row.counts)] = row.counts * weight
         total = _group_totals(counts.sum(1, keepdims=True), self.joined)
         observed = counts / np.where(total > 0, total, 1.0)
@@ -103,6 +106,10 @@ class Compositions:
         if self.compressed:
             counts = self._compress(counts, data["tails"])
         total = _totals(counts, self.joined)
+        if (samples := self.all_crab) is not None:
+            pieces = samples.at_unit_rate(state, views).sum(1) * samples.rates(state)
+            total = add_by(pieces, samples.sample, len(total))[:, None]
+            total *= state.values(self.catchability)
         present = total > 0
         predicted = jnp.where(
             present, counts * (1 / jnp.where(present, total, 1.0)), 1.0 * self.layout.real
@@ -135,6 +142,16 @@ class Compositions:
         return (
             counts * ((bins > low) & (bins < high)) + lower * (bins == low) + upper * (bins == high)
         )
+
+
+def _all_crab(builder: Builder, views: Views, rows: Sequence[Composition]) -> Samples:
+    """What each row's fleet sees of its classes, or of both sexes if the row is joined."""
+    leaders = {series.joined_to for series in builder.model.size_compositions}
+    whole = ((None, None, None),)
+    requests = [
+        r.request._replace(labels=whole) if r.leader.name in leaders else r.request for r in rows
+    ]
+    return Samples(builder, views, requests)
 
 
 def _totals(values: Proportions, groups: np.ndarray) -> Float[Array, "row 1"]:

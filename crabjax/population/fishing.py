@@ -36,6 +36,8 @@ class CaptureRates:
             if rule.from_effort is not None:
                 for cell in self._cells(rule):
                     self._paint(rule, [cell], self._from_effort(rule, rule.from_effort, cell))
+        if "effort_left_out_of_mean_f" in scope.model.conventions:
+            self.recorded = self._own_rates.copy()
         self.rates[:, -1] = self.recorded[:, -1] = ZERO
         self.open[-1] = False
 

@@ -55,6 +55,7 @@ def growth_rule(scope: Scope, sex: str, year: int) -> tuple[Growth, int]:
 class _Kind(NamedTuple):
     distribution: str
     reach: int
+    cut: tuple[int, str] | None  # a reach that applies last, and what becomes of the rest
 
 
 class _Matrix(NamedTuple):
@@ -101,7 +102,8 @@ class GrowthMatrices:
             a, b, reference, exponent, scale = values(nodes[:, :5].T[..., None])
             increment = post_molt_size(sizes, a, b, reference, exponent) - sizes
             band = self._band(kind, increment + values(nodes[:, 5:]), scale, last_bin, points)
-            matrices.append(_fold(_unband(band), last_bin))
+            whole = _fold(_unband(band), last_bin)
+            matrices.append(whole if kind.cut is None else _cut(whole, *kind.cut))
         return gather(jnp.concatenate(matrices), self.which)
 
     def _band(
@@ -166,7 +168,10 @@ def _matrix(scope: Scope, sex: int, year: int) -> _Matrix:
     if rule.increment is not None:
         added = [scope.term(rule.increment, year, j + 1).node for j in range(n_bins)]
     distribution = "given" if rule.matrix else rule.distribution
-    kind = _Kind(distribution, min(rule.reach or n_bins, n_bins))
+    reach = min(rule.reach or n_bins, n_bins)
+    kind = _Kind(distribution, reach, None)
+    if rule.beyond_reach:
+        kind = _Kind(distribution, n_bins, (reach, rule.beyond_reach))
     nodes = (*mean_and_scale(scope, rule, year), *added)
     return _Matrix(kind, scope.last_bin[sex], nodes, rule.matrix)
 
@@ -194,3 +199,14 @@ def _fold(matrices: Array, last_bin: np.ndarray) -> Array:
         return matrices
     beyond = (matrices * (bins >= last)).sum(-1, keepdims=True)
     return (matrices * (bins < last) + beyond * (bins == last)) * (bins[:, None] <= last)
+
+
+def _cut(matrices: Array, reach: int, beyond: str) -> Array:
+    """Keep each molt within `reach` bins, its own included. Empty rows stay empty."""
+    bins = np.arange(matrices.shape[-1])
+    steps = bins - bins[:, None]
+    kept = matrices * (steps < reach)
+    if beyond == "gathered":
+        return kept + (matrices - kept).sum(-1, keepdims=True) * (steps == reach - 1)
+    total = kept.sum(-1, keepdims=True)
+    return kept / jnp.where(total > 0, total, 1.0)

@@ -43,6 +43,8 @@ class Maturity:
         )
         self.term = np.array([builder.term(s.term) for s in rows["settings"]])
         self.offset = np.array([s.offset for s in rows["settings"]])
+        pairs = zip(rows["settings"], rows["year"], strict=True)
+        self.catchability = np.array([builder.scope.term(s.catchability, y).node for s, y in pairs])
 
     @staticmethod
     def data(rows: pd.DataFrame) -> Data:
@@ -54,7 +56,8 @@ class Maturity:
 
     def predict(self, state: State, views: Array) -> Float[Array, " row"]:
         seen = self.samples.at_unit_rate(state, views) * self.samples.rates(state)[:, None]
-        mature, immature = (gather(seen, self.picks) * self.shares).sum(2)
+        in_bin = (gather(seen, self.picks) * self.shares).sum(2)
+        mature, immature = in_bin * state.values(self.catchability)
         total = mature + immature + self.offset
         return mature / jnp.where(total > 0, total, 1.0)
 

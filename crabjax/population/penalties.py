@@ -138,7 +138,7 @@ def _prior_points(scope: Scope, name: str, parameter: Parameter, prior: Prior) -
         elif prior.of != "value":
             value = tape.apply(prior.of, value)
         if prior.distribution == "uniform":
-            value = tape.term(math.log(width) if width else 0.0)
+            value = tape.term(math.log(prior.width or width or 1.0))
         elif prior.distribution == "beta":
             value = (value - parameter.lower) / width
         stays = scope.keeps_peeled or (when_fixed and not parameter.years)

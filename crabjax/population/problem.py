@@ -18,6 +18,12 @@ from crabjax.population.random import processes
 from crabjax.population.sampler_hints import sampler_hints
 from crabjax.population.scope import Scope
 
+_FAULTS_IN_AVERAGES = {
+    "capture_rate_shared_by_shells",
+    "effort_left_out_of_mean_f",
+    "whole_f_for_each_fleet",
+}
+
 
 def build_problem(model: Model, start: Mapping[str, float] | None = None) -> Problem:
     """`start` replaces start values, fixed ones included, on the scale of estimation."""
@@ -40,7 +46,7 @@ def build_problem(model: Model, start: Mapping[str, float] | None = None) -> Pro
 
 def for_corrected_ofl(model: Model, problem: Problem) -> Problem | None:
     """The model's problem with corrected reference points, if that needs only other data."""
-    if model.corrections or "capture_rate_shared_by_shells" in model.conventions:
+    if model.corrections or set(model.conventions) & _FAULTS_IN_AVERAGES:
         return None
     return replace(problem, data={**problem.data, "faults": np.zeros_like(problem.data["faults"])})
 

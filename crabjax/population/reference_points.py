@@ -10,7 +10,7 @@ from crabjax.inference.problem import Data
 from crabjax.management.control_rule import solve_control_rule
 from crabjax.management.roots import MOST_STEPS, falling_root
 from crabjax.model.ranges import expand
-from crabjax.population.averages import Averages
+from crabjax.population.averages import Averages, MeanFishing
 from crabjax.population.future import Future
 from crabjax.population.stock import Builder, State, Stock, mature_biomass
 from crabjax.population.tape import add_by
@@ -29,6 +29,7 @@ class ReferencePoints:
         self.recapture = tuple(season.recapture for season in model.seasons)
         natural = self.settings.natural_mortality or 0.0
         self.tier_4_m = np.array(builder.scope.term(natural, model.last_year).node)
+        self.whole_f_each = "whole_f_for_each_fleet" in model.conventions
         self.fleet_windows = []
         for average in (model.fleet(name).average for name in self.averages.fleets):
             curves = average.curve_years or average.years
@@ -64,7 +65,9 @@ class ReferencePoints:
 
         stock, averages = self.stock, self.averages
         fishing = averages(state, windows["fleets"], inflated)
-        if self.settings.f_is == "largest":
+        if self.whole_f_each:
+            fishing, mean_f = _each_at_one(fishing, averages.directed), jnp.ones(())
+        elif self.settings.f_is == "largest":
             mean_f = jnp.tensordot(1.0 * averages.directed, fishing.capturing, 1)[0].max()
         else:
             mean_f = fishing.fully_selected @ (1.0 * averages.directed)
@@ -141,3 +144,9 @@ class ReferencePoints:
             for f, fleet in enumerate(fleets)
             for x, sex in enumerate(self.sexes)
         }
+
+
+def _each_at_one(fishing: MeanFishing, directed: np.ndarray) -> MeanFishing:
+    """The directed fisheries, each rescaled to a fully selected rate of 1."""
+    scale = jnp.where(directed, 1 / fishing.fully_selected, 1.0)
+    return MeanFishing(*(rates * scale.reshape(-1, *[1] * (rates.ndim - 1)) for rates in fishing))

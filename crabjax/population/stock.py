@@ -61,7 +61,9 @@ class Stock:
         scope, model = builder.scope, builder.model
         events = ("mating", "molt", "recruit")
         mating, molt, recruit = ([getattr(s, e) for s in model.seasons].index(True) for e in events)
-        self.calendar = Calendar(mating, molt, recruit, model.molting.terminal)
+        self.calendar = Calendar(
+            mating, molt, recruit, model.molting.terminal, model.molting.maturing_size == "before"
+        )
         self.fates = builder.fates
         self.growth = GrowthMatrices(scope)
         self.molting = Molting(builder.curves, self.growth.period)
@@ -71,8 +73,10 @@ class Stock:
         self.first_year = FirstYear(scope)
         self.weight = squeezed(scope.by_class_and_size(model.weights, "weight"), [0])
         self.ogive = probability_curves(builder.curves, model.mature_biomass.ogive, ONE)
-        male = model.mature_biomass.male_weight
-        self.sex_weight = np.array([male, 1 - male])[: len(model.sexes)]
+        male, female = model.mature_biomass.male_weight, model.mature_biomass.female_weight
+        self.sex_weight = np.array([male, 1 - male if female is None else female])[
+            : len(model.sexes)
+        ]
 
     def __call__(self, values: Values, curves: Curves) -> State:
         fates, growth = self.fates(values, curves), self.growth(values)

@@ -25,6 +25,7 @@ class Calendar(NamedTuple):
     molt: int
     recruit: int
     terminal_molt: bool
+    matures_by_old_size: bool = False
 
 
 class Year(NamedTuple):
@@ -46,7 +47,9 @@ def pass_year(
         starts.append(numbers)
         numbers = numbers * survival
         if season == calendar.molt:
-            numbers = molt(numbers, year.molt, growth, calendar.terminal_molt)
+            numbers = molt(
+                numbers, year.molt, growth, calendar.terminal_molt, calendar.matures_by_old_size
+            )
         if season == calendar.recruit:
             numbers = numbers + year.recruits[:, None, None] * immature_new_shell
     return numbers, tuple(starts)

@@ -1,1 +1,1 @@
-"""Reads the input files of GMACS, versions 2.20.32 to 2.20.34."""
+"""Reads the files of GMACS, from those of 2019 to version 2.20.41."""

@@ -1,12 +1,13 @@
 """The data file: the model's dimensions and calendar, and every observation."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from crabjax.formats.gmacs.run_file import VERSIONS_READ, expect_end
+from crabjax.formats.gmacs.run_file import expect_end
+from crabjax.formats.gmacs.versions import DataLayout
 from crabjax.formats.tokens import Tokens
 from crabjax.model.stock import MOST_BINS, MOST_FLEETS, MOST_SEASONS, MOST_YEARS
 
@@ -26,30 +27,47 @@ _WORDS = {
     "shell": {"new_shell": 1, "old_shell": 2, **_ALL},
 }
 _MOST_TABLES = 500
+INSTANTANEOUS, FROM_MEAN_PARTS = 0, 3  # types of season
+
+
+class Ogives(NamedTuple):
+    weight: float
+    edges: tuple[float, ...]
+    rows: pd.DataFrame
 
 
 @dataclass
 class DataFile:
     first_year: int
-    last_year: int
+    last_year: int  # after any years are peeled
     n_seasons: int
     n_fleets: int
     n_sexes: int
     n_shells: int
     n_maturities: int
     n_bins: int
+    peel: int = 0
     events: dict[str, int] = field(default_factory=dict)  # the season of each
     last_bins: list[int] = field(default_factory=list)
     edges: tuple[float, ...] = ()
     mortality_shares: np.ndarray = field(default_factory=lambda: np.zeros(0))  # [year, season]
     fleets: list[str] = field(default_factory=list)
-    continuous: list[int] = field(default_factory=list)
+    season_types: list[int] = field(default_factory=list)
+    rates_from_effort: bool = False
     # Tables of GMACS's codes, each row with its place in the file.
     catch: list[pd.DataFrame] = field(default_factory=list)
     indices: list[pd.DataFrame] = field(default_factory=list)
     compositions: list[pd.DataFrame] = field(default_factory=list)
     growth_type: int = 0
     growth: pd.DataFrame = field(default_factory=pd.DataFrame)
+    ogives: Ogives | None = None
+    n_covariates: int = 0
+    covariates: dict[tuple[int, int], float] = field(default_factory=dict)  # by series and year
+
+    @property
+    def last_written(self) -> int:
+        """The last year that the files were written for."""
+        return self.last_year + self.peel
 
     @property
     def years(self) -> range:
@@ -68,30 +86,38 @@ class DataFile:
         return [{**sex, **maturity} for sex in sexes for maturity in maturities]
 
 
-def read_data_file(tokens: Tokens) -> DataFile:
-    data = _dimensions(tokens)
-    reader = _Rows(tokens, data)
+def read_data_file(tokens: Tokens, layout: DataLayout, peel: int) -> DataFile:
+    data = _dimensions(tokens, layout, peel)
+    reader = _Rows(tokens, layout, data)
     data.catch, data.indices = reader.catch(), reader.indices()
     data.compositions = reader.compositions()
     tokens.section = "growth data"
     data.growth_type, count = tokens.integer("the type", 0, 4), tokens.count("records")
     increments = "size sex increment cv"
     tags = "release sex recapture years_at_liberty matrix fleet year count"
-    if data.growth_type:
-        data.growth = reader.rows(count, increments if data.growth_type in (1, 4) else tags)
-    _skip_environment(tokens)
-    expect_end(tokens, "2.20.35 or later, which adds maturity ogives")
+    data.growth = reader.rows(count, increments if data.growth_type in (1, 4) else tags)
+    if not data.growth_type:
+        data.growth = data.growth[:0]
+    tokens.section = "maturity ogives"
+    if layout.ogive_switch and tokens.integer("their switch", 0, 1):
+        data.ogives = reader.ogives()
+    if layout.environment:
+        _read_environment(tokens, layout, data)
+    expect_end(tokens)
     return data
 
 
-def _dimensions(tokens: Tokens) -> DataFile:
+def _dimensions(tokens: Tokens, layout: DataLayout, peel: int) -> DataFile:
     tokens.section = "dimensions"
     first, last = tokens.year("the first year"), tokens.year("the last year")
     if not 1 <= last - first + 1 <= MOST_YEARS:
         tokens.fail(f"the model has {last - first + 1} years; the limits are 1 and {MOST_YEARS}")
+    if peel > last - first:
+        tokens.fail(f"the model has {last - first + 1} years, and gmacs.dat peels {peel}")
     limits = {"seasons": MOST_SEASONS, "fleets": MOST_FLEETS, "sexes": 2, "shell conditions": 2}
     limits |= {"maturity classes": 2, "size bins": MOST_BINS}
-    data = DataFile(first, last, *(tokens.count(what, most, 1) for what, most in limits.items()))  # type: ignore[arg-type]
+    counts = [tokens.count(what, most, 1) for what, most in limits.items()]
+    data = DataFile(first, last - peel, *counts, peel=peel)  # type: ignore[arg-type, misc]
     for event in ("recruit", "molt", "mating", "report"):
         data.events[event] = tokens.integer(f"the '{event}' season", 1, data.n_seasons)
     data.last_bins = tokens.integers(data.n_sexes, "a sex's last bin", 1, data.n_bins)
@@ -101,24 +127,23 @@ def _dimensions(tokens: Tokens) -> DataFile:
     for _ in range(n_years if tokens.integer("their form", 1, 2) == 2 else 1):
         rows.append(tokens.numbers(data.n_seasons, "a season's share", 0))
         if abs(rows[-1].sum() - 1) >= 1e-3:
-            tokens.fail(f"a year's shares add up to {rows[-1].sum():g}; they must add up to 1")
-    data.mortality_shares = np.broadcast_to(rows, (n_years, data.n_seasons))
+            tokens.refuse(f"a year's shares add up to {rows[-1].sum():g}; they must add up to 1")
+    data.mortality_shares = np.broadcast_to(rows, (n_years, data.n_seasons))[: n_years - peel]
     tokens.section = "fleets and seasons"
     data.fleets = [tokens.word("a fleet's name") for _ in range(data.n_fleets)]
     if len(set(data.fleets)) < data.n_fleets:
-        tokens.fail("two fleets have the same name")
-    for _ in range(data.n_seasons):
-        if tokens.peek() == "3":
-            tokens.fail(f"season type 3 looks like version 2.20.38 or later; {VERSIONS_READ}")
-        data.continuous.append(tokens.integer("a season's type", 0, 1))
+        tokens.refuse("two fleets have the same name")
+    data.season_types = [
+        tokens.code("a season's type", layout.season_types) for _ in range(data.n_seasons)
+    ]
     return data
 
 
 class _Rows:
     """Format 0 gives every column as a code. Format 1 gives some as words, once for a table."""
 
-    def __init__(self, tokens: Tokens, data: DataFile) -> None:
-        self.tokens, self.data = tokens, data
+    def __init__(self, tokens: Tokens, layout: DataLayout, data: DataFile) -> None:
+        self.tokens, self.layout, self.data = tokens, layout, data
         self.codes = {
             "year": (0, 9000),
             "season": (1, data.n_seasons),
@@ -149,52 +174,78 @@ class _Rows:
             self.tokens.fail("this table is of females, but the model has one sex")
         return codes
 
-    def _start(self, section: str) -> tuple[bool, int]:
+    def _in_words(self, section: str) -> bool:
         self.tokens.section = section
-        return self.tokens.integer("the format", 0, 1) == 1, self.tokens.count(
-            "tables", _MOST_TABLES
-        )
+        return self.layout.formats and self.tokens.integer("the format", 0, 1) == 1
 
     def _counts(self, n_tables: int, what: str, most: int = 10**5, least: int = 0) -> list[int]:
         return [self.tokens.count(what, most, least) for _ in range(n_tables)]
 
     def catch(self) -> list[pd.DataFrame]:
-        in_words, n_tables = self._start("catch")
-        last = "multiplier effort handling_mortality"
+        in_words, tokens, has_switch = (
+            self._in_words("catch"),
+            self.tokens,
+            self.layout.effort_switch,
+        )
+        self.data.rates_from_effort = has_switch and tokens.integer("the effort switch", 0, 1) == 1
+        if self.data.rates_from_effort and not in_words:
+            tokens.refuse("the effort switch needs the averaging flags of format 1")
+        n_tables = tokens.count("tables", _MOST_TABLES)
         if not in_words:
-            columns = f"year season fleet sex value cv fate unit {last}"
+            columns = (
+                "year season fleet sex value cv fate unit multiplier effort handling_mortality"
+            )
             return [self.rows(count, columns) for count in self._counts(n_tables, "rows")]
+        columns = f"year season value cv multiplier effort {'averaged' * has_switch}"
         tables = []
         for _ in range(n_tables):
             codes = self.words("unit fate fleet sex maturity shell")
-            count = self.tokens.count("rows")
-            tables.append(self.rows(count, f"year season value cv {last}", **codes))
+            tables.append(self.rows(tokens.count("rows"), f"{columns} handling_mortality", **codes))
         return tables
 
     def indices(self) -> list[pd.DataFrame]:
-        (in_words, n_series), tokens, tables = self._start("indices"), self.tokens, []
+        in_words, tokens, layout, tables = self._in_words("indices"), self.tokens, self.layout, []
+        n_series = tokens.count("tables", _MOST_TABLES)
         self.codes["cv_number"] = self.codes["series"] = (1, n_series)
         if in_words:
+            opening = "unit kind" if layout.index_unit_first else "kind unit"
             for _ in range(n_series):
-                codes = self.words("unit kind fleet sex maturity shell")
+                codes = self.words(f"{opening} fleet sex maturity shell")
                 del codes["unit"]
                 columns = "cv_number year season value cv unit timing"
                 tables.append(self.rows(tokens.count("rows"), columns, **codes))
             tokens.position += tokens.peek() == "999"
-            return tables
-        kinds, count = tokens.integers(n_series, "a series' type", 1, 2), tokens.count("rows")
-        columns = "cv_number year season fleet sex maturity value cv unit timing series"
-        if tokens.peek(11 * count) != "999" and tokens.peek(10 * count) in ("0", "1"):
-            tokens.fail(
-                "the rows that follow are not closed by 999. Unless a value is missing or extra, "
-                f"they lack the series column and the version is before 2.20.27; {VERSIONS_READ}"
-            )
-        rows = self.rows(count, columns)
-        tokens.expect("999")
-        return [rows[rows["series"] == n].assign(kind=kind) for n, kind in enumerate(kinds, 1)]
+            if layout.index_series:
+                return tables
+            # The first column is the series, whichever table a row is in.
+            kinds = [int(table["kind"].max()) if len(table) else 1 for table in tables]
+            rows = pd.concat(tables or [pd.DataFrame()])
+        else:
+            kinds = tokens.integers(n_series * layout.index_types, "a series' type", 1, 2)
+            columns = "cv_number year season fleet sex maturity value cv unit"
+            columns += " timing" * layout.index_types + " series" * layout.index_series
+            rows = self.rows(tokens.count("rows"), columns)
+            if layout.index_marker:
+                tokens.expect("999")
+        rows = rows.assign(timing=rows.get("timing", 0.0))
+        series = rows.get("series", rows.get("cv_number"))
+        return [rows[series == n].assign(kind=k) for n, k in enumerate(kinds or [1] * n_series, 1)]
+
+    def ogives(self) -> Ogives:
+        tokens = self.tokens
+        if not self.layout.ogive_rows:
+            tokens.fail("maturity ogives are supported from version 2.20.36")
+        if self.data.n_maturities == 1 or self.data.n_shells == 1:
+            tokens.refuse("maturity ogives need two maturity classes and two shell conditions")
+        tokens.expect("binomial")
+        weight, n_bins = tokens.number("their weight", 0), tokens.count("bins", MOST_BINS, 1)
+        edges, self.codes["bin"] = tokens.edges(n_bins + 1), (1, n_bins)
+        columns = "year season fleet series q_number size bin sample_size mature_share uncertainty"
+        return Ogives(weight, edges, self.rows(tokens.count("rows"), columns))
 
     def compositions(self) -> list[pd.DataFrame]:
-        (in_words, n_tables), data = self._start("size compositions"), self.data
+        in_words, data = self._in_words("size compositions"), self.data
+        n_tables = self.tokens.count("tables", _MOST_TABLES)
         if not in_words:
             counts = self._counts(n_tables, "rows")
             widths = self._counts(n_tables, "columns", data.n_bins, 1)
@@ -210,16 +261,18 @@ class _Rows:
         return tables
 
 
-def _skip_environment(tokens: Tokens) -> None:
+def _read_environment(tokens: Tokens, layout: DataLayout, data: DataFile) -> None:
     tokens.section = "environmental data"
-    named, count = tokens.integer("the format", 0, 1), 0
-    for _ in range(tokens.count("series", _MOST_TABLES)):
+    named, count = layout.environment_format and tokens.integer("the format", 0, 1), 0
+    data.n_covariates = tokens.count("series", _MOST_TABLES)
+    for _ in range(data.n_covariates):
         tokens.integers(named, "a series' number")
         first = tokens.year()
         count += tokens.integer("a series' last year", first, 9000) - first + 1
         if named:
             tokens.word("a series' name")
     for _ in range(count):
-        tokens.integer("a series' number"), tokens.year(), tokens.number("a value")
+        key = tokens.integer("a series' number"), tokens.year()
+        data.covariates[key] = tokens.number("a value")
         if named:
             tokens.word("a series' name")

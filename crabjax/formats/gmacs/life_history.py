@@ -1,11 +1,11 @@
 """The control file's weights, growth, molting, maturing and natural mortality."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from crabjax.formats.gmacs.parameter_tables import ParameterBook
+from crabjax.formats.gmacs.parameter_tables import ParameterBook, Yearly
 from crabjax.formats.gmacs.recruitment import General
 from crabjax.formats.tokens import located
 from crabjax.model.biology import (
@@ -18,13 +18,20 @@ from crabjax.model.biology import (
 )
 from crabjax.model.curves import Curve
 
-_DISTRIBUTIONS = {3: "gamma_increment", 4: "gamma_size", 8: "normal_increment"}
+DISTRIBUTIONS = {
+    4: "gamma_size",
+    8: "normal_increment",
+    **dict.fromkeys((3, 9, 10), "gamma_increment"),
+}
+# These types keep a molt within ten bins.
+_CUT = {9: {"reach": 11, "beyond_reach": "dropped"}, 10: {"reach": 11, "beyond_reach": "gathered"}}
 _INCREMENT_MODELS = {
     1: ("intercept", "slope", "scale"),
     4: ("log coefficient", "exponent", "log scale"),
     5: ("small size", "small size after", "large size", "large size after", "scale"),
 }
-_READ_IN, _WITH_MOLTING = 1, 2
+WITH_MOLTING = 2  # a matrix that is read in
+GIVEN, LOGISTIC, FREE = 0, 2, 3  # probabilities of molting and maturing
 
 
 def read_weights(book: ParameterBook) -> tuple[Weight, ...]:
@@ -32,17 +39,20 @@ def read_weights(book: ParameterBook) -> tuple[Weight, ...]:
     tokens.section = "weight at size"
     form = tokens.integer("the form", 1, 3)
     for group in data.groups:
+        if not book.layout.weights_by_maturity and "maturity" in group:
+            if group["maturity"] == "immature":
+                continue
+            group = {"sex": group.get("sex")}
         if form == 1:
             weight = "{!r} * size^{!r}".format(*tokens.numbers(2, "a coefficient", 0).tolist())
         else:
-            count = len(data.years) if form == 3 else 1
+            count = len(book.listed_years) if form == 3 else 1
             weight = book.value([_by_size(book, data.n_bins, "a weight") for _ in range(count)])
         rules.append(Weight(**group, weight=weight))
     return tuple(rules)
 
 
-def read_maturity(book: ParameterBook, general: General) -> tuple[MatureBiomass, list[int]]:
-    """Also returns each sex's last bin of recruits."""
+def read_ogives(book: ParameterBook) -> tuple[Probability, ...]:
     tokens, data = book.tokens, book.data
     tokens.section = "maturity and recruit sizes"
     ogives = tuple(
@@ -52,9 +62,24 @@ def read_maturity(book: ParameterBook, general: General) -> tuple[MatureBiomass,
         for sex in data.sexes
     )
     tokens.numbers(data.n_sexes * data.n_bins, "a legal share")
-    last_bins = tokens.integers(data.n_sexes, "the last bin of recruits", 1, data.n_bins)
-    counts = tokens.integer("the functional-maturity switch", 0, 1) or data.n_maturities == 1
-    return MatureBiomass(ogive=ogives if counts else (), male_weight=general.male_weight), last_bins
+    return ogives
+
+
+def read_recruit_bins(book: ParameterBook) -> list[int]:
+    return book.tokens.integers(book.data.n_sexes, "the last bin of recruits", 1, book.data.n_bins)
+
+
+def read_functional(book: ParameterBook) -> bool:
+    """Whether the ogives count towards mature biomass."""
+    switch = book.layout.functional_maturity
+    on = switch and book.tokens.integer("the functional-maturity switch", 0, 1) == 1
+    return on or book.data.n_maturities == 1
+
+
+def mature_biomass(ogives: tuple[Probability, ...], general: General) -> MatureBiomass:
+    if general.male_weight < 0:
+        return MatureBiomass(ogive=ogives, female_weight=1.0)
+    return MatureBiomass(ogive=ogives, male_weight=general.male_weight)
 
 
 def _by_size(book: ParameterBook, count: int, what: str) -> tuple[float, ...]:
@@ -63,84 +88,59 @@ def _by_size(book: ParameterBook, count: int, what: str) -> tuple[float, ...]:
 
 
 class Growing:
-    """Reads the types, then the tables of parameters, then the values that are given."""
+    """Each sex's growth, molting and maturing, from whichever layout gave their rows."""
 
-    def __init__(self, book: ParameterBook, general: General) -> None:
-        self.book, self.general = book, general
-        tokens, data = book.tokens, book.data
-        tokens.section = "growth and molting"
-        kinds = [
-            (self._matrix_type(), tokens.integer("an increment model"), book.blocks())
-            for _ in data.sexes
-        ]
-        molts = [(self._molt_type(), book.blocks()) for _ in data.sexes]
-        matures = [self._maturing_blocks() for _ in data.sexes if data.n_maturities == 2]
-        self.increment_models = [model if kind in _DISTRIBUTIONS else 0 for kind, model, _ in kinds]
-
+    def __init__(self, book: ParameterBook) -> None:
+        self.book, self.copies_males = book, False
         self.growth: dict[str, list[Growth]] = {}
-        for sex, (kind, model, _) in zip(data.sexes, kinds, strict=True):
-            if kind in _DISTRIBUTIONS:
-                self.growth[sex] = list(self._parametric(sex, kind, model))
-        pairs = list(zip(data.sexes, molts, strict=True))
-        self.p_molt = {sex: self._logistic(sex) for sex, (kind, _) in pairs if kind == 2}
-        for sex, (kind, _, blocks) in zip(data.sexes, kinds, strict=True):
-            if kind not in _DISTRIBUTIONS:
-                self.growth[sex] = list(self._matrices(sex, blocks))
-        self.p_molt |= {sex: self._given(sex, blocks) for sex, (kind, blocks) in pairs if kind == 0}
-        for sex, (kind, _, _) in zip(data.sexes, kinds, strict=True):
-            if kind == _WITH_MOLTING:
-                self.p_molt.pop(sex, None)
-        self.p_mature = {
-            sex: self._given(sex, b) for sex, b in zip(data.sexes, matures, strict=False)
-        }
-        if general.females_copy_growth and data.n_sexes == 2:
-            self.growth["female"] = [rule.but(sex="female") for rule in self.growth["male"]]
-            self.p_molt = (
-                dict.fromkeys(data.sexes, self.p_molt["male"]) if "male" in self.p_molt else {}
-            )
+        self.increment_models: dict[str, int] = {}
+        self.p_molt: dict[str, Curve] = {}
+        self.p_mature: dict[str, Curve] = {}
 
     def rules(self) -> tuple[Growth, ...]:
         return tuple(rule for sex in self.book.data.sexes for rule in self.growth[sex])
 
-    def molting(self) -> Molting:
+    def molting(self, terminal: int) -> Molting:
+        tokens, data = self.book.tokens, self.book.data
+        if terminal and data.n_maturities == 1:
+            tokens.refuse("a terminal molt needs two maturity classes")
+        if data.n_maturities == data.n_shells == 2:
+            if not (terminal or self.book.arithmetic.old_shell_always_molts):
+                tokens.refuse("maturity and shell classes with no terminal molt are not supported")
+            if terminal and self.p_molt and self.book.arithmetic.old_shell_always_molts:
+                tokens.refuse(
+                    "a molt probability with a terminal molt and old shells is not supported"
+                )
         p_molt, p_mature = (
             tuple(Probability(sex=sex, probability=curve) for sex, curve in curves.items())  # type: ignore[arg-type]
             for curves in (self.p_molt, self.p_mature)
         )
-        return Molting(probability=p_molt, maturing=p_mature, terminal=self.general.terminal_molt)
+        size = "before" if terminal == 2 else "after"
+        return Molting(
+            probability=p_molt, maturing=p_mature, terminal=terminal > 0, maturing_size=size
+        )  # type: ignore[arg-type]
 
-    def _matrix_type(self) -> int:
-        kind = self.book.tokens.integer("a growth matrix type", 1, 12)
+    def matrix_type(self) -> int:
+        most = 10 if self.book.layout.tcsam02_options else 8
+        kind = self.book.tokens.integer("a growth matrix type", 1, most)
         if kind in (5, 6, 7):
             self.book.tokens.fail("von Bertalanffy growth (types 5 to 7) is not supported")
-        if kind > 8:
-            self.book.tokens.fail(
-                f"growth type {kind} is not supported; it looks like 2.20.35 or later"
-            )
         return kind
 
-    def _molt_type(self) -> int:
-        kind = self.book.tokens.integer("a molt probability type", 0, 3)
-        if kind == 3:
-            self.book.tokens.fail("molt type 3 is not supported, because GMACS misreads it")
-        return kind
-
-    def _maturing_blocks(self) -> list[range]:
-        self.book.unsupported("maturing probabilities that are not read in")
-        return self.book.blocks()
-
-    def _parametric(self, sex: Any, kind: int, model: int) -> Iterator[Growth]:
-        book = self.book
-        by_bin = (*(f"increment bin {b + 1}" for b in range(book.data.n_bins)), "scale")
+    def increment_words(self, sex: str, model: int) -> list[str]:
+        by_bin = (*(f"increment bin {b + 1}" for b in range(self.book.data.n_bins)), "scale")
         words = by_bin if model in (2, 3) else _INCREMENT_MODELS.get(model)
         if words is None:
-            book.tokens.fail(f"the increment model of {sex}s is {model}; it must be 1 to 5")
-        if _DISTRIBUTIONS[kind] == "normal_increment" and self._last_bin(sex) < book.data.n_bins:
+            self.book.tokens.fail(f"the increment model of {sex}s is {model}; it must be 1 to 5")
+        return [f"growth {word} {sex}" for word in words]
+
+    def add_parametric(self, sex: Any, kind: int, model: int, table: list[Yearly]) -> None:
+        book, self.increment_models[sex], self.growth[sex] = self.book, model, []
+        if DISTRIBUTIONS[kind] == "normal_increment" and self._last_bin(sex) < book.data.n_bins:
             book.tokens.warn(
                 f"under normal growth, GMACS 2.20.32 lets {sex}s outgrow their last bin and then "
                 "loses them. crabjax keeps them in that bin, so the results differ"
             )
-        table = book.table("G_pars_est", [f"growth {word} {sex}" for word in words])
         for p, years in book.periods(list(zip(*table, strict=True))).items():
             mean: dict[str, Any] = {"form": "by_size", "increment": p[:-1]}
             if model == 1:
@@ -149,30 +149,85 @@ class Growing:
                 mean = {"form": "power", "coefficient": f"exp({p[0]})", "exponent": p[1]}
             elif model == 5:
                 mean = {"form": "two_sizes", "pre_molt": p[0:4:2], "post_molt": p[1:4:2]}
-            mean |= {"scale": f"exp({p[-1]})" if model == 4 else p[-1]}
-            yield Growth(years=years, sex=sex, **mean, distribution=_DISTRIBUTIONS[kind])  # type: ignore[arg-type]
+            mean |= {"scale": f"exp({p[-1]})" if model == 4 else p[-1], **_CUT.get(kind, {})}
+            self.growth[sex].append(
+                Growth(years=years, sex=sex, **mean, distribution=DISTRIBUTIONS[kind])
+            )  # type: ignore[arg-type]
 
-    def _logistic(self, sex: str) -> Curve:
-        z50, cv = self.book.table("G_pars_est", [f"molt z50 {sex}", f"molt cv {sex}"])
-        slope = [f"-1 / ({a} * {b})" for a, b in zip(z50, cv, strict=True)]
+    def logistic(self, z50: Yearly, cv: Yearly, sign: str = "-") -> Curve:
+        slope = [f"{sign}1 / ({a} * {b})" for a, b in zip(z50, cv, strict=True)]
         return Curve(form="logistic", z50=self.book.value(z50), slope=self.book.value(slope))
+
+    def read_matrices(self, sex: Any, by_year: list[int], periods: Sequence[int]) -> None:
+        """`periods` are in the file's order, and `by_year` has each year's."""
+        book, n = self.book, self._last_bin(sex)
+        # The file's rows are destinations.
+        given = {
+            k: book.tokens.numbers(n * n, "a growth probability", 0).reshape(n, n).T
+            for k in periods
+        }
+        self.growth[sex] = [
+            Growth(years=years, sex=sex, form="matrix", matrix=given[k].tolist())
+            for k, years in book.periods(by_year).items()
+        ]
+
+    def read_given(self, sex: str, by_year: list[int], periods: Sequence[int]) -> Curve:
+        given = {k: _by_size(self.book, self._last_bin(sex), "a probability") for k in periods}
+        return Curve(values=self.book.value([given[number] for number in by_year]))
 
     def _last_bin(self, sex: str) -> int:
         return self.book.data.last_bins[self.book.data.sexes.index(sex)]
 
-    def _matrices(self, sex: Any, blocks: list[range]) -> Iterator[Growth]:
-        book, n = self.book, self._last_bin(sex)
-        for years in book.periods(book.block_numbers(blocks)).values():
-            # The file's rows are destinations.
-            matrix = book.tokens.numbers(n * n, "a growth probability", 0).reshape(n, n).T
-            yield Growth(years=years, sex=sex, form="matrix", matrix=matrix.tolist())
 
-    def _given(self, sex: str, blocks: list[range]) -> Curve:
-        book, numbers = self.book, self.book.block_numbers(blocks)
-        given = {
-            k: _by_size(book, self._last_bin(sex), "a probability") for k in book.periods(numbers)
-        }
-        return Curve(values=book.value([given[number] for number in numbers]))
+def read_growing(book: ParameterBook, general: General) -> Growing:
+    """The types, then the tables of parameters, then the values that are given."""
+    tokens, sexes, growing = book.tokens, book.data.sexes, Growing(book)
+    tokens.section = "growth and molting"
+    kinds = {
+        sex: (growing.matrix_type(), tokens.integer("an increment model"), book.blocks())
+        for sex in sexes
+    }
+    molts = {sex: (_molt_type(book), book.blocks()) for sex in sexes}
+    matures = {sex: _maturing_blocks(book) for sex in sexes if book.data.n_maturities == 2}
+
+    def periods(blocks: list[range]) -> tuple[list[int], list[int]]:
+        last = max(book.listed_years[-1] * book.layout.to_projection_end, book.data.years[-1])
+        listed = book.block_numbers(blocks, range(book.data.first_year, last + 1))
+        return book.block_numbers(blocks), list(dict.fromkeys(listed))
+
+    for sex, (kind, model, _) in kinds.items():
+        if kind in DISTRIBUTIONS:
+            table = book.table("G_pars_est", growing.increment_words(sex, model))
+            growing.add_parametric(sex, kind, model, table)
+    for sex in (sex for sex, (kind, _) in molts.items() if kind == LOGISTIC):
+        z50, cv = book.table("G_pars_est", [f"molt z50 {sex}", f"molt cv {sex}"])
+        growing.p_molt[sex] = growing.logistic(z50, cv)
+    for sex, (kind, _, blocks) in kinds.items():
+        if kind not in DISTRIBUTIONS:
+            growing.read_matrices(sex, *periods(blocks))
+    for sex, (kind, blocks) in molts.items():
+        if kind == GIVEN:
+            growing.p_molt[sex] = growing.read_given(sex, *periods(blocks))
+        if kinds[sex][0] == WITH_MOLTING:
+            growing.p_molt.pop(sex, None)
+    growing.p_mature = {sex: growing.read_given(sex, *periods(b)) for sex, b in matures.items()}
+    if general.copy_growth and len(sexes) == 2:
+        growing.copies_males, males = True, growing.p_molt.get("male")
+        growing.growth["female"] = [rule.but(sex="female") for rule in growing.growth["male"]]
+        growing.p_molt = dict.fromkeys(sexes, males) if males else {}
+    return growing
+
+
+def _molt_type(book: ParameterBook) -> int:
+    kind = book.tokens.integer("a molt probability type", 0, 3)
+    if kind == FREE:
+        book.tokens.fail("molt type 3 is not supported, because GMACS misreads it")
+    return kind
+
+
+def _maturing_blocks(book: ParameterBook) -> list[range]:
+    book.unsupported("maturing probabilities that are not read in")
+    return book.blocks()
 
 
 def read_mortality(book: ParameterBook) -> tuple[tuple[NaturalMortality, ...], list[str]]:
@@ -207,13 +262,16 @@ def read_mortality(book: ParameterBook) -> tuple[tuple[NaturalMortality, ...], l
                 f"{b} * exp({name})" if relative else name for b in base[size_bin - 1 :]
             ]
         by_year = [[b + factor for b in base] for factor in _trend(book, words, control["knots"])]
-        for years in control["blocks"]:
-            meaning = "log M offset" if control["multiplies"] else "natural mortality"
-            name = book.row("M_pars_est", f"{meaning} {words} {years[0]}")
+        changes = control["changes"]
+        for years in changes.blocks:
+            meaning = "log M offset" if changes.multiplies else "natural mortality"
+            name = book.row("M_pars_est", f"{meaning} {words} {years.start}")
             for row in (year - data.first_year for year in years if year in data.years):
                 by_year[row] = [
-                    f"{m} * exp({name})" if control["multiplies"] else name for m in by_year[row]
+                    f"{m} * exp({name})" if changes.multiplies else name for m in by_year[row]
                 ]
+        in_year = book.linked("M_pars_est", f"natural mortality {words}", changes)
+        by_year = [[in_year(m, y) for m in row] for y, row in zip(data.years, by_year, strict=True)]
         if followed := control["follows"]:
             ratios = [
                 f" * {own} / ({other})"
@@ -224,14 +282,20 @@ def read_mortality(book: ParameterBook) -> tuple[tuple[NaturalMortality, ...], l
             ]
         bases.append(base)
         rates.append(by_year)
-    with located(tokens.where):
-        rules = tuple(
+    return mortality_rules(book, rates), absolute
+
+
+def mortality_rules(
+    book: ParameterBook, rates: list[list[list[str]]]
+) -> tuple[NaturalMortality, ...]:
+    """From a formula for each group, year and bin."""
+    with located(book.tokens.where):
+        return tuple(
             NaturalMortality(
                 **group, rate=book.value([m[0] if len(set(m)) == 1 else tuple(m) for m in by_year])
             )
-            for group, by_year in zip(data.groups, rates, strict=True)
+            for group, by_year in zip(book.data.groups, rates, strict=True)
         )
-    return rules, absolute
 
 
 def _mortality_controls(book: ParameterBook, earlier: int) -> dict[str, Any]:
@@ -244,15 +308,16 @@ def _mortality_controls(book: ParameterBook, earlier: int) -> dict[str, Any]:
     control["knots"] = tokens.count("knots", 30, 2 * is_spline) * is_spline
     control["breaks"] = tokens.count("size breaks", book.data.n_bins)
     control["mirror"] = tokens.integer("the earlier group that it mirrors", 0, earlier)
-    control["blocks"], control["multiplies"] = (
-        book.blocks(),
-        tokens.integer("the block function", 0, 1),
-    )
-    book.unsupported("environmental links")
-    tokens.integer("a treatment")
-    book.unsupported("yearly deviations of natural mortality")
-    tokens.numbers(2, "a deviation setting")
+    control["changes"] = book.changes()
     control["follows"] = tokens.integer("the earlier group that it follows", 0, earlier)
+    # GMACS looks these up in a list that has each shell condition too.
+    mirror = control["mirror"] * (not book.arithmetic.mortality_mirrors_groups)
+    named = [mirror] if control["mirror"] else [control["relative"], control["follows"]]
+    if book.data.n_shells == 2 and max(named) > 1:
+        tokens.warn(
+            f"with two shell conditions GMACS takes M from another group than number {max(named)}. "
+            "crabjax takes that one, so the results may differ"
+        )
     return control
 
 

@@ -1,91 +1,63 @@
-"""A gmacs.dat and the three files that it names, as a `Model`."""
+"""The contents of GMACS's files, read as one version, as a `Model`."""
 
 import warnings
+from collections.abc import Iterator
+from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
 
 from crabjax.errors import InputError, InputWarning
-from crabjax.formats.bundle import Bundle
-from crabjax.formats.gmacs import life_history
-from crabjax.formats.gmacs.data_file import DataFile, read_data_file
+from crabjax.formats.collected import has_uncut_bins
+from crabjax.formats.gmacs.control_file import Control, read_control
+from crabjax.formats.gmacs.data_file import FROM_MEAN_PARTS, INSTANTANEOUS, DataFile
 from crabjax.formats.gmacs.fishing import FleetFishing, season_name
-from crabjax.formats.gmacs.observations import Observations
 from crabjax.formats.gmacs.parameter_tables import ParameterBook
-from crabjax.formats.gmacs.projection_file import Projection, read_projection
-from crabjax.formats.gmacs.recruitment import Recruiting, read_general
-from crabjax.formats.gmacs.run_file import VERSIONS_READ, Run, expect_end, read_run
-from crabjax.formats.gmacs.selectivity import Selectivities
-from crabjax.formats.tokens import Tokens, located
+from crabjax.formats.gmacs.projection_file import Projection
+from crabjax.formats.gmacs.run_file import Run
+from crabjax.formats.gmacs.versions import Version
+from crabjax.formats.tokens import Tokens
 from crabjax.model.biology import Season
 from crabjax.model.fleets import Average, Fleet, Gear
 from crabjax.model.reference_points import ReferencePoints
 from crabjax.model.stock import Model, Origin, Units
+from crabjax.model.usage import used_parameters
 
 # GMACS reaches an equilibrium by simulation. Past e^-30 of its start, that is the exact one.
 _SETTLED = 30
+_NO_LABEL = "model units"
 
 
-def read_gmacs(bundle: Bundle, name: str) -> Model:
-    def tokens_of(file: str) -> Tokens:
-        return Tokens(bundle, file, comments_anywhere=True)
-
-    run = read_run(tokens_of(name))
-    data = read_data_file(tokens_of(run.data_file))
-    projection = read_projection(tokens_of(run.projection_file), data)
-    # Files carry no version. The later grammar has one more general control.
-    failures = []
-    for n_controls in (19, 18):
-        tokens = tokens_of(run.control_file)
-        try:
-            with located(tokens.file):
-                return _model(tokens, n_controls, run, data, projection)
-        except InputError as error:
-            failures.append((tokens.position, n_controls, error))
-    raise InputError(f"{max(failures)[-1]}{_older_version(tokens, data)}")
-
-
-def _model(
-    tokens: Tokens, n_controls: int, run: Run, data: DataFile, projection: Projection
+def read_model(
+    tokens: Tokens, version: Version, run: Run, data: DataFile, projection: Projection
 ) -> Model:
-    book = ParameterBook(tokens, data, run.last_phase)
-    book.block_groups += _block_groups(tokens, data)
-    general = read_general(book, n_controls)
-    recruiting = Recruiting(book, general)
-    weights = life_history.read_weights(book)
-    mature_biomass, last_recruit_bins = life_history.read_maturity(book, general)
-    growing = life_history.Growing(book, general)
-    mortality, base_rates = life_history.read_mortality(book)
-    curves, observations = Selectivities(book), Observations(book)
-    observations.read_indices()
-    tokens.section = "fishing mortality"
-    fishing = [FleetFishing(book, number) for number in range(1, data.n_fleets + 1)]
-    observations.read_compositions()
-
-    tokens.section = "weights and penalties"
-    tag_weight = tokens.number("the weight of tags", 0)
-    catch_weights = tokens.numbers(len(data.catch), "a catch table's weight", 0).tolist()
-    by_fleet = [tokens.numbers(4, "a fleet's penalty weight").tolist() for _ in fishing]
-    emphasis = dict(enumerate(tokens.numbers(13, "a penalty's weight").tolist(), 1))
-    expect_end(tokens, "2.20.35 or later")
-    observations.add_growth(growing, tag_weight)
-    observations.add_catch(catch_weights)
+    """`tokens` are those of the control file."""
+    book = ParameterBook(tokens, version, data, run.last_phase)
+    control = read_control(book, projection.last_year)
+    recruiting, curves, observations = control.recruiting, control.curves, control.observations
+    weights, emphasis, base_rates = control.weights, control.weights.penalties, control.base_rates
+    observations.add_growth(control.growing, weights.tags)
+    observations.add_catch(weights.catch)
+    observations.add_ogives()
 
     last_phase = max(int(np.max(p.phase)) for p in book.parameters.values())
     penalties = [*recruiting.penalties(emphasis), *curves.penalties(emphasis[9])]
-    for fleet, own in zip(fishing, by_fleet, strict=True):
+    for fleet, own in zip(control.fishing, weights.fleets, strict=True):
         penalties += fleet.penalties(own, emphasis, last_phase)
-    penalties += [penalty.but(weight=emphasis[13]) for penalty in book.deviation_penalties]
+        observations.collected.add("effort", None, fleet.effort())
+    penalties += control.penalties
 
     slowest = min(float(np.min(book.parameters[name].start)) for name in base_rates)
-    years = general.equilibrium_years
+    years = control.general.equilibrium
     settles = slowest * (years - 2) > _SETTLED
     tier_4: dict[str, Any] = (
         {"natural_mortality": base_rates[0]} if projection.settings["tier"] == 4 else {}
     )
     model = Model(
-        name=run.stock,
-        units=Units(biomass=run.weight_unit, numbers=run.numbers_unit),
+        name=run.labels.get("stock", PurePosixPath(run.data_file).stem),
+        units=Units(
+            biomass=run.labels.get("weight", _NO_LABEL), numbers=run.labels.get("number", _NO_LABEL)
+        ),
         first_year=data.first_year,
         last_year=data.last_year,
         size_edges=data.edges,
@@ -96,14 +68,14 @@ def _model(
         seasons=_seasons(book),
         parameters=book.parameters,
         curves=curves.curves,
-        recruitment=recruiting.recruitment(last_recruit_bins),
-        natural_mortality=mortality,
-        growth=growing.rules(),
-        molting=growing.molting(),
-        weights=weights,
-        mature_biomass=mature_biomass,
+        recruitment=recruiting.recruitment(control.recruit_bins),
+        natural_mortality=control.mortality,
+        growth=control.growing.rules(),
+        molting=control.molting,
+        weights=control.weight_at_size,
+        mature_biomass=control.mature_biomass,
         initial=recruiting.first_year(None if settles else years - 1),
-        fleets=tuple(_fleet(fleet, curves, projection) for fleet in fishing),
+        fleets=tuple(_fleet(fleet, control, projection) for fleet in control.fishing),
         reference_points=ReferencePoints(
             **projection.settings, **tier_4, spin_up=None if settles else years - 2
         ),
@@ -112,35 +84,21 @@ def _model(
         sources=dict(tokens.bundle.hashes),
         **observations.collected.settings(),
     )
+    used = used_parameters(model) if book.moved else set()
+    for name in filter(used.__contains__, book.moved):
+        warnings.warn(book.moved[name], InputWarning, stacklevel=2)
     directed = [fleet.average.equilibrium_seasons for fleet in model.fleets if fleet.directed]
     if model.reference_points.tier == 3 and not any(directed):
+        year = _equilibrium_year(book, projection)
         warnings.warn(
             f"{tokens.bundle.shown(run.projection_file)}: no directed fleet has a catch in the "
-            f"growth year, {projection.growth_year}, so GMACS's F35 does not exist. Choose a year "
-            "with a fishery, or use --corrected.",
+            f"{'last' if book.arithmetic.equilibrium_in_last_year else 'growth'} year, {year}, so "
+            "GMACS's F35 does not exist. Choose a year with a fishery, or use --corrected.",
             InputWarning,
             stacklevel=2,
         )
-    model = model.but(corrections=_corrections(model))
-    return model.but(conventions=_conventions(model))
-
-
-def _block_groups(tokens: Tokens, data: DataFile) -> list[list[range]]:
-    """Reads the environmental treatments too, which nothing may use."""
-    tokens.section = "block groups"
-    groups = []
-    for count in [tokens.count("blocks", 1000) for _ in range(tokens.count("block groups", 1000))]:
-        groups.append(list[range]())
-        for _ in range(count):
-            first = tokens.year("a block's first year")
-            last = tokens.integer("a block's last year", 0, 9000) or data.last_year
-            if last < first:
-                tokens.fail(f"the block {first} to {last} ends before it starts")
-            groups[-1].append(range(first, last + 1))
-    tokens.section = "environmental treatments"
-    links = sum(tokens.count("links", 100) for _ in range(tokens.count("treatments", 100)))
-    tokens.numbers(4 * links, "a link's series, power or year")
-    return groups
+    model = model.but(corrections=dict(_corrections(model, book)))
+    return model.but(conventions=_conventions(model, book, control))
 
 
 def _seasons(book: ParameterBook) -> tuple[Season, ...]:
@@ -149,73 +107,90 @@ def _seasons(book: ParameterBook) -> tuple[Season, ...]:
         Season(
             name=season_name(number),
             mortality_share=book.value(shares.tolist()),
-            recapture=data.continuous[number - 1] == 1,
+            recapture=data.season_types[number - 1] != INSTANTANEOUS,
             **{event: data.events[event] == number for event in ("mating", "molt", "recruit")},
         )
         for number, shares in enumerate(data.mortality_shares.T, 1)
     )
 
 
-def _fleet(fishing: FleetFishing, curves: Selectivities, projection: Projection) -> Fleet:
-    data, rules, number = fishing.book.data, fishing.rules(), fishing.number - 1
+def _fleet(fishing: FleetFishing, control: Control, projection: Projection) -> Fleet:
+    book, rules, number = fishing.book, fishing.rules(), fishing.number - 1
     handling = {"handling_mortality": fishing.handling_mortality()} if rules else {}
-    by_sex = {sex: Gear(**curves.gear(sex, number), **handling) for sex in data.sexes}
-    gear = tuple(rule.but(sex=sex) for sex, rule in by_sex.items())
+    by_sex = {
+        sex: tuple(Gear(**settings, **handling) for settings in control.curves.gear(sex, number))
+        for sex in book.data.sexes
+    }
+    gear = tuple(rule.but(sex=sex) for sex, own in by_sex.items() for rule in own)
     if by_sex["male"] == by_sex.get("female", by_sex["male"]):
-        gear = (by_sex["male"],)
+        gear = by_sex["male"]
     if not rules:
         return Fleet(name=fishing.name, gear=gear)
     average = Average(
         years=projection.fishing_years,
         curve_years=projection.curve_years,
         over="all_years",
-        of="vulnerability",
-        female_ratio=f"exp({fishing.offset})" if data.n_sexes == 2 else None,
-        equilibrium_seasons=fishing.seasons(projection.growth_year),
+        of="parts" if _from_mean_parts(book.data) else "vulnerability",
+        female_ratio=f"exp({fishing.offset})" if book.data.n_sexes == 2 else None,
+        equilibrium_seasons=fishing.seasons(_equilibrium_year(book, projection)),
         projection_seasons=fishing.seasons(),
     )
     directed = projection.directed[number]
     return Fleet(name=fishing.name, directed=directed, gear=gear, fishing=rules, average=average)
 
 
-def _corrections(model: Model) -> dict[str, Any]:
-    """F35's equilibrium gets every fleet of the OFL's projection, even one idle of late."""
+def _equilibrium_year(book: ParameterBook, projection: Projection) -> int:
+    """The fleets that fished in this year are those behind F35."""
+    in_last_year = book.arithmetic.equilibrium_in_last_year
+    return book.data.last_year if in_last_year else projection.growth_year
+
+
+def _from_mean_parts(data: DataFile) -> bool:
+    """Whether the seasons with fishing are of type 3, whose OFL has no swapped catch equation."""
+    rows = [row for table in data.catch for row in table[["season", "where"]].to_numpy()]
+    by_kind = {data.season_types[season - 1] == FROM_MEAN_PARTS: where for season, where in rows}
+    if len(by_kind) > 1:
+        raise InputError(
+            f"{by_kind[False]}: this season is not of type 3, though another with a catch is. "
+            "Such a mixture is not supported."
+        )
+    return True in by_kind
+
+
+def _corrections(model: Model, book: ParameterBook) -> Iterator[tuple[str, Any]]:
+    # F35's equilibrium gets every fleet of the OFL's projection, even one idle of late.
     fleets = tuple(
         fleet.but(average=fleet.average.but(equilibrium_seasons=fleet.average.projection_seasons))
         for fleet in model.fleets
     )
-    return {"fleets": fleets} if model.reference_points.tier == 3 and fleets != model.fleets else {}
+    if model.reference_points.tier == 3 and fleets != model.fleets:
+        yield "fleets", fleets
+    if model.increments and book.arithmetic.increments == "ignored":
+        yield "increments", tuple(series.but(weight=1.0) for series in model.increments)
 
 
-def _conventions(model: Model) -> tuple[Any, ...]:
-    sizes = model.size_compositions
+def _conventions(model: Model, book: ParameterBook, control: Control) -> tuple[Any, ...]:
+    sizes, arithmetic = model.size_compositions, book.arithmetic
+    n_directed = sum(fleet.directed for fleet in model.fleets)
     met = {
-        "swapped_catch_equation": True,
-        "idle_fleet_left_out": bool(model.corrections),
+        "swapped_catch_equation": arithmetic.swapped_catch_equation
+        and not _from_mean_parts(book.data),
+        "idle_fleet_left_out": "fleets" in model.corrections,
+        "increments_ignored": "increments" in model.corrections,
+        "whole_f_for_each_fleet": arithmetic.whole_f_for_each_fleet
+        and model.reference_points.tier == 4
+        and n_directed > 1,
+        "effort_left_out_of_mean_f": any(
+            fishing.effort_only["year"].isin(model.years_in(fleet.average.years)).any()
+            for fishing, fleet in zip(control.fishing, model.fleets, strict=True)
+        ),
+        "uncut_ogive_bins": has_uncut_bins(model),
         "approximate_normal_growth": any(
             g.distribution == "normal_increment" for g in model.growth
         ),
-        "samples_at_mature_mortality": model.tracks_maturity,
+        "samples_at_mature_mortality": model.tracks_maturity
+        and arithmetic.samples_at_mature_mortality,
         "tails_must_be_exceeded": any(series.tails for series in sizes),
         "padded_discard_share": any(series.fate == "discarded" for series in sizes),
     }
     return tuple(name for name, applies in met.items() if applies)
-
-
-def _older_version(tokens: Tokens, data: DataFile) -> str:
-    """What the start of a control file that could not be read says of its version."""
-    tokens.position = 0
-    try:
-        _block_groups(tokens, data)
-    except InputError:
-        # Before 2.20.32 no treatments follow the blocks, so a year is met as their number.
-        if tokens.section == "environmental treatments":
-            tokens.position -= 1
-            if tokens.peek().isdigit() and int(tokens.peek()) in data.years:
-                return (
-                    " The file has no environmental treatments, so its version looks like 2.20.31 "
-                    f"or earlier; {VERSIONS_READ}."
-                )
-        elif tokens.position < 4:
-            return f" Its version may be one before 2.20; {VERSIONS_READ}."
-    return ""

@@ -1,8 +1,9 @@
 """The general controls and the leading parameters: recruitment and the first year."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 from crabjax.formats.gmacs.data_file import SHELLS
@@ -17,59 +18,91 @@ _LOGIT_LIMIT = 100.0
 
 @dataclass
 class General:
-    deviation_years: range
-    terminal_molt: bool
-    deviation_phase: int
-    sex_ratio_phase: int
-    male_share: float
-    start: int
-    reference_cell: int
-    male_weight: float
-    equilibrium_years: int
-    ramp: list[float]
-    size_form: int
-    females_copy_growth: bool
+    """The defaults stand where a version has no such control."""
+
+    first: int = 0  # the years of recruitment deviations
+    last: int = 0
+    terminal: int = 0  # 1 for a terminal molt; 2 if maturing depends on the size before it
+    phase: int = 0
+    sex_phase: int = 0
+    male_share: float = 0.5
+    initial_phase: int = 0
+    start: int = 0
+    cell: int = 1  # the reference, under start option 3
+    male_weight: float = 1.0
+    equilibrium: int = 200  # years
+    deviation_phase: int = 0
+    last_phase: int | None = None
+    ramp: list[float] | None = None
+    size_form: int = 0
+    copy_growth: int = 0
 
 
-def read_general(book: ParameterBook, count: int) -> General:
-    """`count` is 19, or 18 in version 2.20.32."""
+def read_general(book: ParameterBook) -> General:
     tokens, data = book.tokens, book.data
-    tokens.section = "general controls"
-    first = tokens.integer(
-        "the first year of recruitment deviations", data.first_year, data.last_year
-    )
-    years = range(first, tokens.integer("their last year", first, data.last_year) + 1)
-    if tokens.peek() == "2":
-        tokens.fail("terminal molt 2 is not supported; the version looks like 2.20.35 or later")
-    terminal = tokens.integer("the terminal-molt switch", 0, 1) == 1
-    if terminal and data.n_maturities == 1:
-        tokens.fail("a terminal molt needs two maturity classes")
-    if not terminal and data.n_maturities == data.n_shells == 2:
-        tokens.fail("maturity and shell classes with no terminal molt are not supported")
-    phases = book.phase(), book.phase()
-    share = tokens.number("the male share", *((1e-9, 1 - 1e-9) if data.n_sexes == 2 else ()))
-    start = tokens.choice("a start option", {str(k): k for k in (0, 1, 2, 3, 5)})
-    if start == FISHED:
-        tokens.warn("GMACS ignores the F parameters of start option 1, so the start is unfished")
-    n_cells = data.n_sexes * data.n_maturities * data.n_shells * data.n_bins
-    cell = tokens.integer("the reference cell", *((1, n_cells) if start == SCALED else ()))
-    male_weight = tokens.number("the male weight in mature biomass", 0, 1)
-    book.unsupported("stock-recruit curves")
-    tokens.integer("the sex-ratio switch")
-    spin_up = tokens.integer("the years to equilibrium", 3, 100 * MOST_YEARS)
-    book.deviation_phase = book.phase()
-    ramp = tokens.numbers(4, "a year of the bias ramp").tolist()
-    form = tokens.integer("the recruit size form", 0, 1)
-    copy = count == 19 and tokens.integer("whether females copy male growth", 0, 1) == 1
-    return General(
-        years, terminal, *phases, share, start, cell, male_weight, spin_up, ramp, form, copy
-    )
+    tokens.section, general = "general controls", General()
+    early, n_cells = not book.layout.block_groups, len(data.groups) * data.n_shells * data.n_bins
+
+    def first_year() -> int:
+        if early and tokens.peek() == "0":
+            return tokens.integer("a year") or data.first_year
+        what = "the first year of recruitment deviations"
+        return tokens.integer(what, data.first_year, data.last_year)
+
+    def last_year() -> int:
+        written = tokens.integer("their last year", general.first + data.peel, data.last_written)
+        return written - data.peel
+
+    def male_weight() -> float:
+        weight = tokens.number("the male weight in mature biomass", high=1)
+        if weight < 0:
+            tokens.warn(
+                "a negative lambda is read as a weight of 1 for both sexes, as was meant. GMACS "
+                f"2.20.32b to 2.20.41 weight males by {weight:g} and females by {1 - weight:g}"
+            )
+        return weight
+
+    readers: dict[str, Callable[[], Any]] = {
+        "first": first_year,
+        "last": last_year,
+        "terminal": lambda: tokens.integer("the terminal molt", 0, 1 + book.layout.tcsam02_options),
+        **dict.fromkeys(("phase", "sex_phase", "initial_phase", "deviation_phase"), book.phase),
+        "male_share": lambda: tokens.number(
+            "the male share", *((1e-9, 1 - 1e-9) if data.n_sexes == 2 else ())
+        ),
+        "start": lambda: tokens.code("the start option", (UNFISHED, FISHED, FREE, SCALED, EMPTY)),
+        "cell": lambda: tokens.integer(
+            "the reference cell", *((1, n_cells) if general.start == SCALED else ())
+        ),
+        "male_weight": male_weight,
+        "curve": lambda: book.unsupported("stock-recruit curves"),
+        "equilibrium": lambda: tokens.integer("the years to equilibrium", 3, 100 * MOST_YEARS),
+        "last_phase": lambda: tokens.integer("the last phase allowed"),
+        "ramp": lambda: tokens.numbers(4, "a year of the bias ramp").tolist(),
+        "size_form": lambda: tokens.integer("the recruit size form", 0, 1),
+        "copy_growth": lambda: tokens.integer("whether females copy male growth", 0, 1),
+    }
+    for name in book.layout.general:
+        value = readers[name]() if name in readers else tokens.integer("a general control")
+        if hasattr(general, name):
+            setattr(general, name, value)
+        if name == "start" and value == FISHED:
+            tokens.warn(
+                "GMACS ignores the F parameters of start option 1, so the start is unfished"
+            )
+    if "terminal" not in book.layout.general:
+        general.terminal = data.n_maturities - 1
+    book.deviation_phase = general.deviation_phase
+    if general.last_phase is not None:
+        book.stop_at(general.last_phase)
+    return general
 
 
 class Recruiting:
     def __init__(self, book: ParameterBook, general: General) -> None:
         self.book, self.general, self.data = book, general, book.data
         data, book.tokens.section = book.data, "leading parameters"
+        self.deviation_years = range(general.first, general.last + 1)
         words = ["log r0", "log initial recruitment", "log mean recruitment"]
         words += ["recruit size mean", "recruit size scale"]
         words += ["recruit size mean female offset", "recruit size scale female offset"] * (
@@ -84,27 +117,31 @@ class Recruiting:
             for size_bin in range(1, data.n_bins + 1)
         ]
         if general.start == SCALED:
-            del cells[general.reference_cell - 1]
+            del cells[general.cell - 1]
         extra = {FREE: cells, SCALED: cells, FISHED: [f"initial F {f}" for f in data.fleets]}
-        names = [row[0] for row in book.table("T_pars_est", words + extra.get(general.start, []))]
+        before = len(book.parameters)
+        table = book.table("T_pars_est", words + extra.get(general.start, []))
+        names = list(book.parameters)[before : before + len(table)]
         self.named = dict(zip(words, names, strict=False))
+        varying = {name for name, row in zip(names, table, strict=True) if set(row) != {name}}
+        # Only the mean recruitment responds to its blocks or link.
+        self.level = [names[0]] * len(data.years) if general.start == UNFISHED else table[2]
+        for name in sorted(varying - ({names[2]} if general.start != UNFISHED else set())):
+            book.tokens.warn(f"GMACS ignores the blocks or link of {name}, and so does crabjax")
         self.cells = names[len(words) :] if general.start in (FREE, SCALED) else []
         self.estimated_cells = [name for name in self.cells if book.is_estimated(name)]
         if general.start == SCALED:
-            self.cells.insert(general.reference_cell - 1, "")
+            self.cells.insert(general.cell - 1, "")
 
-        first, last = general.deviation_years[0], general.deviation_years[-1]
-        lag = data.last_year - last
-        self.years = f"{first}:" + (f"last-{lag}" if lag else "")
-        self.devs = self._yearly(
-            "rec_dev_est", "recruitment devs", DEVIATION_LIMIT, general.deviation_phase
-        )
+        lag = data.last_year - general.last
+        self.years = f"{general.first}:" + (f"last-{lag}" if lag else "")
+        self.devs = self._yearly("rec_dev_est", "recruitment devs", DEVIATION_LIMIT, general.phase)
         logit = (
             math.log(general.male_share / (1 - general.male_share))
             if 0 < general.male_share < 1
             else 0
         )
-        phase = general.sex_ratio_phase if data.n_sexes == 2 else -1
+        phase = general.sex_phase if data.n_sexes == 2 else -1
         self.logits = self._yearly(
             "logit_rec_prop_est", "logit male share", _LOGIT_LIMIT, phase, logit
         )
@@ -115,7 +152,7 @@ class Recruiting:
         name = self.book.add(
             words, start=start, years=self.years, lower=-limit, upper=limit, phase=phase
         )
-        self.book.place(group, (f"{name}[{year}]" for year in self.general.deviation_years), group)
+        self.book.place(group, (f"{name}[{year}]" for year in self.deviation_years), group)
         return name
 
     def recruitment(self, last_bins: list[int]) -> Recruitment:
@@ -133,18 +170,20 @@ class Recruiting:
                 last_bin=last_bin,
             )
             sizes.append(rule)
-        level = named["log r0" if self.general.start == UNFISHED else "log mean recruitment"]
-        numbers = f"exp({level} + {self.devs})"
+        factor = "2 * " * (data.n_sexes == 2)
+        if data.n_sexes == 1 and self.book.arithmetic.one_sex_recruits_halved:
+            factor = f"logistic({self.logits}) * "
+        numbers = self.book.value([f"{factor}exp({level} + {self.devs})" for level in self.level])
         if data.n_sexes == 1:
             return Recruitment(numbers=numbers, sizes=tuple(sizes))
         share: Any = f"logistic({self.logit})"
         if self._years_without_deviations:
             share = {"all": 0.5, self.years: share}
-        return Recruitment(numbers=f"2 * {numbers}", male_share=share, sizes=tuple(sizes))
+        return Recruitment(numbers=numbers, male_share=share, sizes=tuple(sizes))
 
     @property
     def _years_without_deviations(self) -> int:
-        return len(self.data.years) - 1 - len(self.general.deviation_years)
+        return len(self.data.years) - 1 - len(self.deviation_years)
 
     def _log_numbers(self) -> Iterator[tuple[dict[str, Any], tuple[Any, ...]]]:
         n_bins = self.data.n_bins
@@ -166,16 +205,10 @@ class Recruiting:
         return FirstYear(form="given", numbers=rules, total=initial if start == SCALED else None)
 
     def penalties(self, weights: dict[int, float]) -> Iterator[Penalty]:
-        devs, log_sd, first = self.devs, self.named["log recruitment sd"], self.data.first_year
-        bias = [self._bias(year) / 2 for year in (first, first + 1)]
-        opening, later = (f" + {b!r} * exp(2 * {log_sd})" if b else "" for b in bias)
-        rho = self.named["recruitment autocorrelation"]
-        residual: Any = f"{devs} - {rho} * lag({devs}){later}"
-        if opening != later:
-            residual = {"all": residual, "first": devs + opening}
+        devs, sd = self.devs, f"exp({self.named['log recruitment sd']})"
         every_year: dict[str, Any] = {"years": "first:last"}
-        yield normal_penalty("recruitment/deviations", f"exp({log_sd})", of=residual, **every_year)
-        if self.book.is_estimated(devs):
+        yield normal_penalty("recruitment/deviations", sd, of=self._residuals(), **every_year)
+        if self.book.is_estimated(devs) and self.book.arithmetic.smooth_recruitment:
             name = "penalty/recruitment_first_difference"
             yield normal_penalty(name, 1.0, of=devs, **every_year, differences=1, weight=weights[6])
 
@@ -199,7 +232,40 @@ class Recruiting:
             if self.general.start == SCALED and any(squared):
                 yield Penalty(name="initial_size_structure", of=squared, bins="all")
 
+    def _residuals(self) -> Any:
+        kind, named, level = self.book.arithmetic.recruitment_residuals, self.named, self.level
+        if kind == "none" or (kind == "of_males" and self.general.terminal):
+            return 0.0
+        rho, change, start = named["recruitment autocorrelation"], self.devs, ""
+        if self.data.n_sexes == 2 and kind == "of_both_sexes":
+            change = f"({change} + log(2))"
+        elif self.data.n_sexes == 2 and kind == "of_males":
+            change = f"({change} + log(2 * logistic({self._logit_in_any_year()})))"
+        if kind == "of_males":
+            start = f" + {level[0]} - {named['log r0']}"
+        bias = [self._bias(self.data.first_year + lag) / 2 for lag in (0, 1)]
+        opening, later = (
+            f" + {b!r} * exp(2 * {named['log recruitment sd']})" if b else "" for b in bias
+        )
+        by_year = [
+            f"{change} - {rho} * lag({change}){later}"
+            + f" + {rho} * ({now} - {then})" * (now != then)
+            for then, now in pairwise([level[0], *level[:-1]])
+        ]
+        if start or opening != later or change != self.devs:
+            by_year[0] = change + start + opening
+        return self.book.value(by_year)
+
+    def _logit_in_any_year(self) -> str:
+        """It is 0 in years without a deviation, where its mean must not be taken off."""
+        if self.logit == self.logits or not self._years_without_deviations:
+            return self.logit
+        within = f"min(year - {self.general.first - 1}, {self.general.last + 1} - year)"
+        return f"{self.logit} * max(min({within}, 1), 0)"
+
     def _bias(self, year: int) -> float:
+        if self.general.ramp is None:
+            return 1.0
         begins, full, falls, ends = self.general.ramp
         if year <= begins or year > max(full, falls, ends):
             return 0.0

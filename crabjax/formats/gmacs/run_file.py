@@ -2,58 +2,75 @@
 
 from typing import NamedTuple
 
+from crabjax.formats.gmacs.versions import VERSIONS, VERSIONS_READ, RunLayout
 from crabjax.formats.tokens import Tokens, quoted
+from crabjax.model.stock import MOST_PHASES, MOST_YEARS
 
-VERSIONS_READ = "crabjax reads GMACS 2.20.32 to 2.20.34"
 _END = "9999"
 
 
 class Run(NamedTuple):
+    layout: RunLayout
     data_file: str
     control_file: str
     projection_file: str
-    weight_unit: str
-    numbers_unit: str
-    stock: str
+    labels: dict[str, str]  # of the weight, the number and the stock, where given
+    peel: int
     last_phase: int
 
 
 def read_run(tokens: Tokens) -> Run:
+    if tokens.peek(4).isdigit() and len(tokens.peek(4)) == 4 and "." in tokens.peek(3):
+        tokens.position = 5
+        tokens.fail(f"these files are of GMACS 3.00, which is not supported; {VERSIONS_READ}")
     files = [tokens.named_file(f"the {kind} file") for kind in ("data", "control", "projection")]
-    labels = [
-        tokens.word(f"the {k} label").replace("_", " ") for k in ("weight", "number", "stock")
-    ]
-    # Version 2.20.34 has a third jitter entry.
-    jitter_entries = next((n for n in (3, 2) if tokens.peek(11 + n) == _END), None)
-    if jitter_entries is None:
-        count = next((n for n in range(tokens.left) if tokens.peek(n) == _END), None)
-        if count is None:
-            tokens.position += tokens.left
-            tokens.fail(f"the file ends without its marker, {_END}; it may be cut short")
-        tokens.position += count + 1
-        version = "3.00 or later" if count > 14 else "one before 2.20.32"
-        tokens.fail(
-            f"there are {count} settings after the labels, not 13 or 14. Unless one is missing or "
-            f"extra, the file's version looks like {version}; {VERSIONS_READ}"
-        )
-    if tokens.numbers(jitter_entries, "a jitter setting")[0]:
+    layout = _layout(tokens)
+    labels = {k: tokens.word(f"the {k} label").replace("_", " ") for k in layout.labels}
+    if tokens.left and tokens.numbers(layout.jitter_entries, "a jitter setting")[0]:
         tokens.warn("jitter is on, but start values are used as given; `crabjax jitter` moves them")
-    tokens.integers(5, "a switch for reported variances")
-    if tokens.integer("the number of years peeled"):
-        tokens.fail("peeling years here is not supported; set 0, and use --peel or `crabjax retro`")
-    last_phase = tokens.integer("the last phase allowed")
-    tokens.integers(2, "the evaluation limit or reference-point switch")
-    if tokens.integer("the pin switch"):
-        tokens.warn("the pin switch is on; to start from that file, give it as --parameters")
-    tokens.integer("the verbosity")
-    return Run(files[0], files[1], files[2], labels[0], labels[1], labels[2], last_phase)
+    peel, last_phase = 0, MOST_PHASES
+    if layout.variances_and_peel:
+        tokens.integers(5, "a switch for reported variances")
+        peel = tokens.integer("the number of years peeled", 0, MOST_YEARS)
+    if layout.run_controls:
+        last_phase = tokens.integer("the last phase allowed")
+        tokens.integers(2, "the evaluation limit or reference-point switch")
+        if tokens.integer("the pin switch"):
+            tokens.warn("the pin switch is on; to start from that file, give it as --parameters")
+        tokens.integer("the verbosity")
+    return Run(layout, files[0], files[1], files[2], labels, peel, last_phase)
 
 
-def expect_end(tokens: Tokens, later_version: str) -> None:
+def _layout(tokens: Tokens) -> RunLayout:
+    """Each layout has its own number of entries before the end marker."""
+    layouts = {
+        len(run.labels) + run.jitter_entries + 6 + 5 * run.run_controls: run
+        for run in (version.run for version in VERSIONS)
+        if run.variances_and_peel
+    }
+    # An evaluation limit may be 9999 too.
+    for count in sorted(layouts, reverse=True):
+        if tokens.peek(count) == _END:
+            return layouts[count]
+    if tokens.left in (0, 2):
+        return VERSIONS[0].run
+    count = next((n for n in range(tokens.left) if tokens.peek(n) == _END), -1)
+    tokens.position += count + 1 if count >= 0 else tokens.left
+    if count < 0:
+        tokens.fail(f"the file ends without its marker, {_END}; it may be cut short")
+    known = ", ".join(map(str, sorted(layouts)))
+    tokens.fail(
+        f"there are {count} entries after the file names, and the versions that crabjax reads "
+        f"have {known}. One is missing or extra, or a label has a space in it"
+    )
+
+
+def expect_end(tokens: Tokens) -> None:
     tokens.section = ""
     found = tokens.word(f"the end marker, {_END},")
-    if found != _END:
+    tokens.ended = found == _END
+    if tokens.refusal or not tokens.ended:
         tokens.fail(
-            f"expected the end marker {_END} but found {quoted(found)}. Unless a value above is "
-            f"extra or a count too low, the version looks like {later_version}; {VERSIONS_READ}"
+            f"expected the end marker {_END} but found {quoted(found)}; a value above may be "
+            "extra, or a count too low"
         )

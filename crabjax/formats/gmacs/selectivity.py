@@ -1,29 +1,19 @@
 """The control file's selectivity and retention curves."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from crabjax.formats.gmacs.parameter_tables import ParameterBook, Yearly, normal_penalty
+from crabjax.formats.gmacs.curve_types import FLAT, curve_form, flat_curve, parameter_words
+from crabjax.formats.gmacs.parameter_tables import ParameterBook, normal_penalty
 from crabjax.formats.naming import Names
 from crabjax.formats.tokens import located
 from crabjax.model.curves import Curve, CurveChoice
 from crabjax.model.parameters import Penalty
 
-_PARAMETERS = {
-    2: ("z50", "width"),
-    3: ("z50", "z95"),
-    4: ("width", "peak", "width down"),
-    7: ("width", "peak", "width down", "peak down"),
-    8: ("z50", "slope"),
-    10: ("slope",),
-    13: ("share", "z50", "width", "second z50", "second width"),
-    14: ("width", "peak"),
-}
-_NOTHING, _EVERYTHING, _READ_IN = 5, 6, 11
+_READ_IN = 11
 _SMOOTHED = (0, 1, 9, 12)
 
 
@@ -49,26 +39,22 @@ class Selectivities:
         self._switches = {(s.role, s.sex, s.fleet): s for s in self._read_switches()}
         book.tokens.section = "selectivity and retention parameters"
         for key, own in self._switches.items():
-            if (
-                own.kind >= 0
-                and own.kind not in (_NOTHING, _EVERYTHING, _READ_IN)
-                and not own.copies_males
-            ):
+            if own.kind >= 0 and own.kind not in (*FLAT, _READ_IN) and not own.copies_males:
                 self._choices[key] = self._parametric(own)
         for key, own in self._switches.items():
             if own.kind == _READ_IN:
                 self._choices[key] = self._read_in(own)
         for (role, sex, fleet), own in self._switches.items():
-            if own.kind in (_NOTHING, _EVERYTHING):
-                self._choices[role, sex, fleet] = 0.0 if own.kind == _NOTHING else 1 - 1e-8
+            if own.kind in FLAT:
+                self._choices[role, sex, fleet] = flat_curve(book, own.kind)
             elif (role, sex, fleet) not in self._choices:
                 source = (sex, -own.kind - 1) if own.kind < 0 else ("male", fleet)
                 self._choices[role, sex, fleet] = self._choices[role, source[0], source[1]]
                 if role == "retention" and source in self._asymptotes:
                     self._asymptotes[sex, fleet] = self._asymptotes[source]
 
-    def gear(self, sex: str, fleet: int) -> dict[str, Any]:
-        """The settings of a `Gear` that differ from its defaults."""
+    def gear(self, sex: str, fleet: int) -> list[dict[str, Any]]:
+        """The settings of each `Gear` rule that differ from its defaults."""
         settings: dict[str, Any] = {
             r: self._choices[r, sex, fleet] for r in ("selectivity", "retention")
         }
@@ -77,7 +63,7 @@ class Selectivities:
         if settings["retention"]:
             settings["lands"] = self._switches["retention", sex, fleet].lands
             settings["max_retention"] = self._asymptotes.get((sex, fleet), 1.0)
-        return settings
+        return [settings]
 
     def penalties(self, weight: float) -> Iterator[Penalty]:
         for curve, years in self._smoothed:
@@ -96,16 +82,17 @@ class Selectivities:
             rows = [_Switches(role, sex, f) for sex in data.sexes for f in range(data.n_fleets)]
             by_sex = tokens.integers(data.n_fleets, "whether a fleet is sex-specific", 0, 1)
             for own in rows:
-                if tokens.peek() == "15":
-                    tokens.fail("curve type 15 is not supported; it looks like 2.20.35 or later")
+                most = 15 if self.book.layout.tcsam02_options else 14
                 own.kind = tokens.integer(
-                    "a curve's type, or minus an earlier fleet", -own.fleet, 14
+                    "a curve's type, or minus an earlier fleet", -own.fleet, most
                 )
                 own.copies_males = own.sex == "female" and not by_sex[own.fleet]
             if role == "selectivity":
                 self._within = tokens.integers(data.n_fleets, "an outer fleet", 0, data.n_fleets)
                 if any(self._within[k - 1] for f, k in enumerate(self._within, 1) if 0 < k <= f):
-                    tokens.fail("a fleet within one that is itself within another is not supported")
+                    tokens.refuse(
+                        "a fleet within one that is itself within another is not supported"
+                    )
             else:
                 for own in rows:
                     own.lands = tokens.integer("a retention flag", 0, 1) == 1
@@ -132,62 +119,28 @@ class Selectivities:
         return name
 
     def _read_in(self, own: _Switches) -> str:
-        book = self.book
-        rows = (book.tokens.numbers(book.data.n_bins, "a curve's value") for _ in book.data.years)
+        book, years = self.book, range(self.book.data.first_year, self.book.data.last_written + 2)
+        rows = (book.tokens.numbers(book.data.n_bins, "a curve's value") for _ in years)
         clipped = [tuple(np.clip(row, 1e-10, 1 - 1e-10).tolist()) for row in rows]
         return self._keep(own, Curve(values=book.value(clipped)))
 
     def _parametric(self, own: _Switches) -> str:
         book, kind = self.book, own.kind
-        count = {0: book.data.n_bins, 1: own.extra, 8: own.extra}.get(kind, 0)
-        words = [*_PARAMETERS.get(kind, ()), *(f"bin {b + 1}" for b in range(count))]
-        if kind in (9, 12):
-            words = [f"{word} {k + 1}" for word in ("knot", "value") for k in range(own.extra)]
-        words += ["maximum"] * own.has_asymptote
-        table = book.table("S_pars_est", [f"{self._words(own)} {word}" for word in words])
+        words = [*parameter_words(book, kind, own.extra), *["maximum"] * own.has_asymptote]
+        words = [f"{self._words(own)} {word}" for word in words]
+        if kind == 15:
+            book.tokens.warn(
+                f"GMACS starts {words[3]} and limit at the logarithms of the values given. "
+                "crabjax uses the values, so the two agree only from a parameter file"
+            )
+        table = book.table("S_pars_est", words, as_written=words[3:5] * (kind == 15))
         periods = book.periods(list(zip(*table, strict=True)))
         if own.has_asymptote:
             self._asymptotes[own.sex, own.fleet] = book.value(table.pop())
         with located(book.tokens.where):
-            name = self._keep(own, Curve(**self._form(kind, table), one_at_bin=own.one_at_bin))
+            name = self._keep(
+                own, Curve(**curve_form(book, kind, table), one_at_bin=own.one_at_bin)
+            )
         if kind in _SMOOTHED:
             self._smoothed += [(name, years) for years in periods.values()]
         return name
-
-    def _form(self, kind: int, table: list[Yearly]) -> dict[str, Any]:
-        """Formulas are in the curve's parameters, {0} onwards."""
-        data, by_year = self.book.data, list(zip(*table, strict=True))
-
-        def value(formula: str) -> Any:
-            return self.book.value([formula.format(*p) for p in by_year])
-
-        def form(name: str, **formulas: str) -> dict[str, Any]:
-            return {"form": name, **{key: value(text) for key, text in formulas.items()}}
-
-        if kind in (0, 1, 8):
-            first = 2 if kind == 8 else 0
-            rest = "logistic({1} * ({0} - size))" if kind == 8 else f"{{{len(table) - 1}}}"
-            padding = data.n_bins - len(table) + first
-            rows = [(*p[first:], *[rest.format(*p)] * padding) for p in by_year]
-            return {"values": self.book.value(rows)}
-        if kind in (9, 12):
-            n = len(table) // 2
-            knots = tuple(value(f"{{{k}}}") for k in range(n))
-            heights = tuple(value(f"log({{{k}}})") for k in range(n, 2 * n))
-            spline = {"form": "spline", "link": "log", "flat_outside": kind == 12}
-            return {**spline, "knots": knots, "knot_values": heights}
-        if kind == 10:
-            # It is 0.999 in the last bin.
-            top, logit = (data.edges[-2] + data.edges[-1]) / 2, -math.log(1 / 0.999 - 1)
-            return form("logistic", z50=f"{top!r} - {logit!r} / {{0}}", slope="{0}")
-        if kind == 13:
-            first_part, second = "logistic((size - {1}) / {2})", "logistic((size - {3}) / {4})"
-            return form("by_size", values=f"{{0}} * {first_part} + (1 - {{0}}) * {second}")
-        if kind in (4, 7):
-            down = {"width_down": "{2}", "peak_down": "{1}" if kind == 4 else "{3}"}
-            return form("double_normal", width="{0}", peak="{1}", **down)
-        if kind == 14:
-            return form("ascending_normal", width="{0}", peak="{1}")
-        return form(
-            "logistic", z50="{0}", **({"slope": "1 / {1}"} if kind == 2 else {"z95": "{1}"})
-        )

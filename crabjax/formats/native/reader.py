@@ -112,6 +112,7 @@ def build_model(
     problems += doubtful_rows(tables, largest_cvs)
     blocks = _blocks(document, tables)
     program, corrections = document.pop("origin", None), _table(document.pop("corrections", {}))
+    version = document.pop("origin_version", None)
     context = {"blocks": blocks if has_catch else lambda _: "all"}
 
     def validated(changes: Mapping[str, Any]) -> Model:
@@ -132,7 +133,11 @@ def build_model(
     if "start" in sources:
         model = _started(model, sources["start"], places)
     if "par_order" in sources:
-        model = _with_origin(model, str(program or "ADMB"), sources["par_order"])
+        model = _with_origin(
+            model,
+            Origin(program=str(program or "ADMB"), version=version and str(version)),
+            sources["par_order"],
+        )
     return model
 
 
@@ -191,11 +196,11 @@ def _started(model: Model, source: Source, places: Places) -> Model:
     return model.starting_at(dict(zip(table["name"], table["value"], strict=True)))
 
 
-def _with_origin(model: Model, program: str, source: Source) -> Model:
+def _with_origin(model: Model, origin: Origin, source: Source) -> Model:
     """The order of the original's parameter file, for as long as the parameters are the same."""
     columns = [Column("label", "text"), Column("name", "text", blank=True)]
     rows = read_columns(source, columns, "the par_order table")[["label", "name"]].to_numpy()
     slots = tuple(Slot(label=label, element=name or None) for label, name in rows)
     if {slot.element for slot in slots} - {None} != set(model.elements()["name"]):
         return model
-    return model.but(origin=Origin(program=program, slots=slots))
+    return model.but(origin=origin.but(slots=slots))

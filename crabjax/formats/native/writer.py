@@ -66,6 +66,7 @@ def _settings(model: Model) -> dict[str, Any]:
         settings["corrections"] = plain(corrected, include=set(model.corrections))
     if model.origin is not None:
         settings["origin"] = model.origin.program
+        settings |= {"origin_version": model.origin.version} if model.origin.version else {}
     return {"format_version": FORMAT_VERSION, "kind": KIND, **settings}
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from crabjax.errors import InputError
 from crabjax.formats.collected import Collected
+from crabjax.formats.tcsam02.versions import Version
 from crabjax.formats.tcsam02.vocabulary import (
     TO_KG,
     TO_MILLIONS,
@@ -66,6 +67,7 @@ class FleetFile:
     collected: Collected
     extra_cv: Value
     log_thetas: list[str]
+    version: Version
 
     def read(self) -> None:
         tokens = self.tokens
@@ -99,19 +101,20 @@ class FleetFile:
             "fate": _FATES[section],
         }
 
-    def _tables(self, n_years: int, columns: list[str]) -> dict[Classes, _Table]:
+    def _tables(self, n_years: int, columns: list[str], fitted: bool) -> dict[Classes, _Table]:
         tokens, tables = self.tokens, {}
         year = columns.index("a year")
+
+        def cell(position: int, what: str) -> float:
+            if not fitted:
+                tokens.part_numbers("this table is not fitted")
+            return tokens.year() if position == year else tokens.number(what, 0)
+
         for _ in range(tokens.count("tables", 100)):
             classes, rows, where = read_classes(tokens), [], []
             for _ in range(n_years):
                 where.append(tokens.at(tokens.position))
-                rows.append(
-                    [
-                        tokens.year() if i == year else tokens.number(what, 0)
-                        for i, what in enumerate(columns)
-                    ]
-                )
+                rows.append([cell(*column) for column in enumerate(columns)])
             tables[classes] = _Table(np.reshape(rows, (n_years, len(columns))).T, where)
             years = next(iter(tables.values())).columns[year]
             for row in np.flatnonzero(tables[classes].columns[year] != years)[:1]:
@@ -129,7 +132,9 @@ class FleetFile:
         weight, n_years = tokens.number("the weight", 0), tokens.count("years", MOST_YEARS + 1)
         units = TO_MILLIONS if kind == "abundance" else {k: v * 1e-6 for k, v in TO_KG.items()}
         unit = tokens.choice(f"a unit of {kind}", units)
-        tables = self._tables(n_years, ["a use flag", "a year", "a value", "a cv"])
+        tables = self._tables(
+            n_years, ["a use flag", "a year", "a value", "a cv"], bool(likelihood and weight)
+        )
         for classes in _SERIES_OF_FIT_TYPE[fit] if likelihood else ():
             inside = [table for own, table in tables.items() if classes.holds(own)]
             if not inside:
@@ -164,7 +169,9 @@ class FleetFile:
         tokens.word("a unit")
         edges = tokens.edges(tokens.count("bin edges", 1000, 2))
         columns = ["a use flag", "a Dirichlet index", "a year", "a sample size"]
-        tables = self._tables(n_years, columns + ["a count"] * (len(edges) - 1))
+        tables = self._tables(
+            n_years, columns + ["a count"] * (len(edges) - 1), bool(likelihood and weight)
+        )
         leader = None
         for classes in _SERIES_OF_FIT_TYPE[fit] if likelihood else ():
             inside = {own: table for own, table in tables.items() if classes.holds(own)}
@@ -184,6 +191,8 @@ class FleetFile:
                 dispersion=self._theta(together or list(inside.values())) if has_theta else None,
             )
             leader = series.name if fit == "BY_XE" else None
+            if self.version.whole_classes:
+                inside = {classes: _added_up(list(inside.values()))}
             rows = [_long(own, table, np.array(edges)) for own, table in inside.items()]
             self.collected.add("size_compositions", series, pd.concat(rows))
 
@@ -231,6 +240,13 @@ def _pooled(tables: list[_Table]) -> _Table:
     total, sd = value.sum(0), np.sqrt(((cv * value) ** 2).sum(0))
     cv = np.divide(sd, total, out=np.zeros_like(sd), where=total > 0)
     return _Table(np.stack([(use > 0).any(0), year[0], total, cv]), tables[0].where)
+
+
+def _added_up(tables: list[_Table]) -> _Table:
+    """Compositions as one, which is in use in a year if any of them is."""
+    columns = np.sum([table.columns for table in tables], 0)
+    columns[1:3] = tables[0].columns[1:3]
+    return _Table(columns, tables[0].where)
 
 
 def _long(classes: Classes, table: _Table, edges: np.ndarray) -> pd.DataFrame:

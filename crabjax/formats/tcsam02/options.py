@@ -38,6 +38,7 @@ class EffortScenario(NamedTuple):
 
 @dataclass
 class Options:
+    version: str
     initial: int = 0
     initial_scaling: int = 1
     initial_weight: float = 0.0
@@ -64,7 +65,7 @@ class Options:
 
 def read_options(tokens: Tokens, configuration: Configuration) -> Options:
     version = read_version(tokens, "options", "2024.08.07", "2023.03.07")
-    options = Options()
+    options = Options(version)
     _read_processes(tokens, options, has_growth_likelihood=version == "2024.08.07")
     _read_curves(tokens, options, np.array(configuration.edges))
     _read_fisheries(tokens, options, configuration)

@@ -1,11 +1,10 @@
 """A TCSAM02 configuration file and those that it names, as a `Model`."""
 
 from collections.abc import Iterator
-from itertools import pairwise
 
 from crabjax.errors import InputError
 from crabjax.formats.bundle import Bundle
-from crabjax.formats.collected import Collected
+from crabjax.formats.collected import Collected, has_uncut_bins
 from crabjax.formats.tcsam02 import molt_data, processes
 from crabjax.formats.tcsam02.configuration import (
     Configuration,
@@ -21,19 +20,29 @@ from crabjax.formats.tcsam02.options import Options, read_options
 from crabjax.formats.tcsam02.parameter_info import ParameterInfo, read_parameter_info
 from crabjax.formats.tcsam02.penalties import penalties
 from crabjax.formats.tcsam02.priors import MISSTATED
+from crabjax.formats.tcsam02.versions import Version, versions_with
 from crabjax.formats.tokens import Tokens, located, quoted
 from crabjax.model.biology import Weight
 from crabjax.model.reference_points import ReferencePoints
 from crabjax.model.stock import Model, Origin, Units
 
 
-def read_tcsam02(bundle: Bundle, name: str) -> Model:
+def read_tcsam02(bundle: Bundle, name: str, chosen: str | None = None) -> Model:
     configuration = read_configuration(Tokens(bundle, name))
     datasets = read_datasets(Tokens(bundle, configuration.datasets_file))
     biology = read_biology(Tokens(bundle, datasets.biology), configuration)
     options = read_options(Tokens(bundle, configuration.options_file), configuration)
     info = read_parameter_info(Tokens(bundle, configuration.parameters_file), configuration)
-    collected = _read_data(bundle, configuration, datasets, info, options)
+    possible = versions_with(options.version, chosen)
+    version = possible[-1]
+    collected = _read_data(bundle, configuration, datasets, info, options, version)
+    origin = Origin(
+        program="TCSAM02",
+        slots=tuple(info.slots),
+        version=version.name,
+        evidence="option" if chosen else "grammar" if len(possible) == 1 else "assumption",
+        possible=tuple(one.name for one in possible),
+    )
 
     with located(bundle.shown(configuration.parameters_file)):
         book = CurveBook(info, options)
@@ -67,7 +76,7 @@ def read_tcsam02(bundle: Bundle, name: str) -> Model:
                 recruitment_years=configuration.recruitment_years, f_is="largest"
             ),
             penalties=all_penalties,
-            origin=Origin(program="TCSAM02", slots=tuple(info.slots)),
+            origin=origin,
             sources=dict(bundle.hashes),
             **collected.settings(),
         )
@@ -78,7 +87,7 @@ def read_tcsam02(bundle: Bundle, name: str) -> Model:
         "fleets": FleetTranslation(configuration, info, options, book, late, False).fleets(),
     }
     corrections = {key: new for key, new in corrected.items() if new != getattr(model, key)}
-    conventions = tuple(_conventions(model, info, options, "seasons" in corrections))
+    conventions = tuple(_conventions(model, info, options, version, "seasons" in corrections))
     return model.but(conventions=conventions, corrections=corrections)
 
 
@@ -88,6 +97,7 @@ def _read_data(
     datasets: Datasets,
     info: ParameterInfo,
     options: Options,
+    version: Version,
 ) -> Collected:
     collected, listed = Collected(configuration.edges), bundle.shown(configuration.datasets_file)
     for kind, files, fleets in (
@@ -108,7 +118,9 @@ def _read_data(
                 )
             waiting.remove(fleet)
             cv = extra_cv(info, number) if is_survey else 0.0
-            FleetFile(tokens, fleet, is_survey, collected, cv, info.groups["pLnDirMul"]).read()
+            FleetFile(
+                tokens, fleet, is_survey, collected, cv, info.groups["pLnDirMul"], version
+            ).read()
         if waiting:
             raise InputError(f"{listed}: no data file is listed for {waiting[0]}.")
     for file in datasets.growth:
@@ -121,12 +133,11 @@ def _read_data(
 
 
 def _conventions(
-    model: Model, info: ParameterInfo, options: Options, has_mating_time: bool
+    model: Model, info: ParameterInfo, options: Options, version: Version, has_mating_time: bool
 ) -> Iterator[str]:
     """Those of TCSAM02's habits and faults that this model's settings can meet."""
     sizes, edges = model.size_compositions, model.size_edges
     fisheries, surveys = info.rows["fisheries"], info.rows["surveys"]
-    ogive_bins = [pair for series in model.maturity for pair in pairwise(series.edges or ())]
     met = {
         "priors_on_fixed_parameters": True,
         "peel_keeps_next_survey": not model.survey_lead(),
@@ -136,6 +147,8 @@ def _conventions(
         "sizes_folded_above_last_bin": any(
             edges[min(model.last_bin.values())] < (series.edges or edges)[-1] for series in sizes
         ),
+        "sizes_as_share_of_all_crab": version.sizes_as_share_of_all_crab
+        and any(series.joined_to or series.edges for series in sizes),
         "merged_tails_miscounted": any(series.tails for series in sizes),
         "joined_dirichlet_split": any(series.joined_to and series.dispersion for series in sizes),
         "availability_squared": any("pA" in row.names and not row.extras[0] for row in surveys),
@@ -143,9 +156,7 @@ def _conventions(
         "capture_rate_shared_by_shells": any(row.classes.shell for row in fisheries),
         "misstated_priors": info.has_misstated_priors
         or any(prior.kind in MISSTATED for prior in options.curve_priors),
-        "uncut_ogive_bins": any(
-            low <= a and b < high for a, b in ogive_bins for low, high in pairwise(edges)
-        ),
+        "uncut_ogive_bins": has_uncut_bins(model),
         "peeled_deviations_penalised": True,
     }
     return (name for name, applies in met.items() if applies)
