@@ -50,7 +50,11 @@ def outcome_of(path: Path) -> dict:
     return row | {
         "version": f"{found['program']} {found['version']}",
         "outcome": outcome,
-        "cause": " ".join(check["finding"] for check in found["checks"] if not check["passed"]),
+        "cause": " ".join(
+            f"{check['finding']} {check['advice']}"
+            for check in found["checks"]
+            if not check["passed"]
+        ),
         **{key: found[key] for key in keys},
     }
 

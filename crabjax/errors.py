@@ -10,3 +10,7 @@ class InputError(ValueError):
 
 class InputWarning(UserWarning):
     """Input that can be used, but that its author should look at."""
+
+
+class DepartureWarning(InputWarning):
+    """Input that its original program mishandles, so that crabjax's results differ from its."""

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from crabjax import runtime
 from crabjax.api import fitting
 from crabjax.api.assessment_advice import advise
+from crabjax.api.assessment_author import Author
 from crabjax.api.assessment_evidence import Evidence
 from crabjax.api.assessment_plan import Plan
 from crabjax.api.assessment_studies import gather
@@ -109,6 +110,8 @@ def assess(
 ) -> Assessment:
     """Fit, sample, set the OFL and ABC, and run the diagnostics that are not in `skip`.
 
+    A GMACS or TCSAM02 model is first verified against its author's results, if it has any. If
+    they agree, and no `parameters` are given, the fit starts at the author's estimates.
     With a state harvest `rule`, give next season's TAC.
     With `out`, write the report, its tables and figures, and `summary.json`.
     """
@@ -135,11 +138,15 @@ def assess(
         else:
             setup = Setup.of(model, parameters, corrected)
             _require_no_other_report(out)
+            author = Author.of(setup.model)
+            from_author = parameters is None and author.start is not None
+            setup = replace(setup, start=author.start) if from_author else setup
             folder, model = setup.claim(out, "assess", seed, **settings), setup.model
             with warnings.catch_warnings():  # each study's verdict is in the assessment's own
                 warnings.filterwarnings("ignore", category=RuntimeWarning)
                 fit = fitting.fit(model, setup.start, corrected=corrected, out=out, progress=report)
                 evidence = gather(fit, plan, scheduler, out, report)
+            author.record(evidence, from_author)
         advice, tables = advise(model, evidence, plan, past)
         if chosen is not None and evidence.fit is not None:
             advice |= chosen.advice(evidence.fit, advice["abc"])

@@ -32,6 +32,8 @@ def advise(
 ) -> tuple[Facts, Tables]:
     facts: Facts = {
         "model": model.name,
+        "origin": None,
+        "verification": None,
         "units": {"biomass": model.units.biomass, "numbers": model.units.numbers},
         "faults": model.faults(),
         "corrected_ofl": None,
@@ -46,6 +48,7 @@ def advise(
     else:
         facts["notes"] = [*model.notes, *[f"Source: {model.source}"] * bool(model.source)]
         facts["units"]["size"] = model.units.size
+        facts["origin"] = model.origin and model.origin.summary()
         if model.origin and model.origin.program.lower() == "gmacs":
             facts["notes"].append("The units are the labels in gmacs.dat, which nothing checks.")
 

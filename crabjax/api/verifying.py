@@ -17,8 +17,8 @@ from crabjax.errors import InputError
 from crabjax.formats.printed import Printed
 from crabjax.formats.published import Published, find_published, fixed_values, stored_values
 from crabjax.inference.checks import Check
+from crabjax.inference.points import DERIVED, TERMS
 from crabjax.inference.problem import Problem
-from crabjax.inference.solution import derive
 from crabjax.model.stock import Model
 from crabjax.model.usage import used_parameters
 from crabjax.store.files import plain
@@ -54,7 +54,12 @@ class Verification:
 
     @property
     def agrees(self) -> bool:
-        return not (self._differing or self._published.left_over)
+        return not (self._differing or self.left_over)
+
+    @property
+    def left_over(self) -> list[str]:
+        """The signs that the results come from other inputs than these."""
+        return self._published.left_over + self._published.suspicions * bool(self._differing)
 
     @property
     def trusted(self) -> bool:
@@ -73,10 +78,8 @@ class Verification:
     @property
     def checks(self) -> tuple[Check, ...]:
         published, found = self._published, [self._agreement()]
-        if published.left_over:
-            finding = (
-                f"The results look left over from other inputs. {' '.join(published.left_over)}"
-            )
+        if self.left_over:
+            finding = f"The results look left over from other inputs. {' '.join(self.left_over)}"
             found.append(Check("left_over", False, finding, "Run the original program again."))
         if names := self.overridden:
             more = f" and {len(names) - 3} more" * (len(names) > 3)
@@ -123,7 +126,7 @@ class Verification:
                 "totals": totals,
                 "components": table,
                 "first_difference": next(iter(self._differing), None),
-                "left_over": published.left_over,
+                "left_over": self.left_over,
                 **verdict(self.checks),
             }
         )
@@ -147,7 +150,7 @@ class Verification:
                 f"At the estimates in {file}, crabjax reproduces the author's results: {listed}."
             )
             return Check("agreement", True, finding, "")
-        first, *others = self._differing
+        first = self._differing[0]
         ours, theirs, _ = pairs[first]
         assert theirs is not None
         digits = min(max(theirs.decimals, 0), 8)
@@ -155,18 +158,19 @@ class Verification:
             f"At the estimates in {file}, crabjax differs from the author's results, first in "
             f"{_LABELS.get(first, first)}: {ours:.{digits}f} against {theirs.value:.{digits}f}."
         )
-        return Check("agreement", False, finding, self._advice(first, others))
+        return Check("agreement", False, finding, self._advice())
 
-    def _advice(self, first: str, others: list[str]) -> str:
-        groups = {name.partition("/")[0] for name in [first, *others]} - {"objective"}
-        if self._published.left_over:
+    def _advice(self) -> str:
+        groups = {name.partition("/")[0] for name in self._differing} - {"objective"}
+        if self.left_over:
             return ""
-        if groups <= set(_TOLERANCES):
-            if groups:
-                return "The objective agrees, so the projection file may have been edited since the run."
-        elif len(groups) == 1:
-            return "The rest agrees, so those data or weights may have been edited since the run."
-        return "The inputs may have been edited since the run, or --program-version may be needed."
+        if self.model.notes:
+            return " ".join(self.model.notes)
+        if groups and groups <= set(_TOLERANCES):
+            return "The objective agrees, so the projection file may have been edited since."
+        if len(groups) == 1:
+            return "The rest agrees, so those data or their weights may have been edited since."
+        return "The inputs may have been edited since, or the version may not be the author's."
 
 
 def verify(
@@ -221,7 +225,7 @@ def verified(model: Model, parameters: Path | None = None) -> Verification | Non
 
 
 def _terms(problem: Problem, published: Published) -> Iterator[tuple[str, Pair]]:
-    terms = versions.terms_and_rounding(problem, published.estimates or {})
+    terms = versions.with_rounding(TERMS, problem, published.estimates or {})
     names = [name for name in problem.term_names if name not in problem.anchors]
     columns = dict(zip(problem.term_names, terms.T, strict=True))
 
@@ -241,7 +245,8 @@ def _terms(problem: Problem, published: Published) -> Iterator[tuple[str, Pair]]
 
 
 def _reference_points(problem: Problem, published: Published) -> Iterator[tuple[str, Pair]]:
-    derived = derive(problem, problem.parameters.start)
+    derived = versions.with_rounding(DERIVED, problem, published.estimates or {})
     for name, theirs in (("b_msy", published.b_msy), ("ofl", published.ofl)):
-        allowance = _TOLERANCES[name] * abs(theirs.value) + theirs.rounding if theirs else 0.0
-        yield name, Pair(float(derived[name]), theirs, allowance)
+        values, tolerance = derived[name], _TOLERANCES[name] * abs(theirs.value if theirs else 0)
+        allowance = versions.allowance(values, theirs, tolerance) if theirs else 0.0
+        yield name, Pair(float(values[0]), theirs, allowance)

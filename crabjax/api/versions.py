@@ -16,7 +16,7 @@ from crabjax.errors import InputError, InputWarning
 from crabjax.formats.load import load_model
 from crabjax.formats.printed import Printed
 from crabjax.formats.published import Published, find_published, read_estimates, stored_values
-from crabjax.inference.batch import Runner
+from crabjax.inference.batch import Kernel, Runner
 from crabjax.inference.points import TERMS, at_points, on_device
 from crabjax.inference.problem import Problem
 from crabjax.model.edits import carried_over, same
@@ -41,7 +41,9 @@ def settled(model: Model, parameters: Path | None = None) -> Model:
     assumed = as_read(model, origin.version)
     if assumed is None:
         return model
-    published = find_published(assumed, parameters)
+    published = None
+    with contextlib.suppress(InputError):  # results that cannot be read are no evidence
+        published = find_published(assumed, parameters)
     chosen = _matching(assumed, model, published)
     if chosen is None:
         _warn_of_rivals(assumed, model, published)
@@ -70,26 +72,23 @@ def at_estimates(model: Model, estimates: Mapping[str, Printed]) -> Problem:
     return build_problem(model, stored_values(model, estimates))
 
 
-def terms_and_rounding(
-    problem: Problem, estimates: Mapping[str, Printed]
-) -> Float[np.ndarray, "point term"]:
-    """The terms at the estimates, and then at other values that would be printed the same."""
+def with_rounding(kernel: Kernel, problem: Problem, estimates: Mapping[str, Printed]) -> Any:
+    """Its results at the estimates, and then at other values that would be printed the same."""
     table = problem.parameters
-    # ADMB drops a number's last zeros, but an estimate has at least six digits.
-    rounding = np.array(
-        [min(estimates[n].rounding, 5e-6) if n in estimates else 0 for n in table.names]
-    )
+    rounding = np.array([estimates[n].rounding if n in estimates else 0 for n in table.names])
     moves = np.random.default_rng(0).choice([-1.0, 1.0], (_ROUNDINGS, len(rounding))) * rounding
     points = np.vstack([table.start, table.start + moves * table.free])
     with runtime.on_device(None):
-        return Runner().run([partial(at_points, TERMS, problem, points, on_device(problem.data))])[
+        return Runner().run([partial(at_points, kernel, problem, points, on_device(problem.data))])[
             0
         ]
 
 
-def allowance(values: Float[np.ndarray, " point"], theirs: Printed) -> float:
-    """How far a sum of terms may be from the author's, given the digits that they printed."""
-    return OBJECTIVE_TOLERANCE + theirs.rounding + 3 * float(np.abs(values[1:] - values[0]).max())
+def allowance(
+    values: Float[np.ndarray, " point"], theirs: Printed, tolerance: float = OBJECTIVE_TOLERANCE
+) -> float:
+    """How far a result may be from the author's, given the digits that they printed."""
+    return tolerance + theirs.rounding + 3 * float(np.abs(values[1:] - values[0]).max())
 
 
 def _matching(assumed: Model, model: Model, published: Published | None) -> Model | None:
@@ -118,7 +117,7 @@ def _gives(model: Model, estimates: Mapping[str, Printed], objective: Printed) -
         return file.read_bytes() == b"yes"
     problem = at_estimates(model, estimates)
     reported = [name not in problem.anchors for name in problem.term_names]
-    totals = terms_and_rounding(problem, estimates)[:, reported].sum(1)
+    totals = with_rounding(TERMS, problem, estimates)[:, reported].sum(1)
     gives = bool(abs(totals[0] - objective.value) <= allowance(totals, objective))
     with contextlib.suppress(OSError), replacing(file) as scratch:  # a cache is optional
         scratch.write_bytes(b"yes" if gives else b"no")
@@ -131,13 +130,15 @@ def _rivals(assumed: Model, model: Model) -> Iterator[Model]:
     seen = [assumed]
     for version in (v for v in model.origin.possible if v != model.origin.version):
         rival = as_read(model, version)
-        if rival is not None and not any(same(_arithmetic(rival), _arithmetic(s)) for s in seen):
+        if rival is not None and not any(same_arithmetic(rival, s) for s in seen):
             seen.append(rival)
             yield rival
 
 
-def _arithmetic(model: Model) -> dict[str, Any]:
-    return {name: value for name, value in model if name not in ("origin", "notes")}
+def same_arithmetic(one: Model, other: Model) -> bool:
+    return all(
+        same(value, getattr(other, name)) for name, value in one if name not in ("origin", "notes")
+    )
 
 
 def _warn_of_rivals(assumed: Model, model: Model, published: Published | None) -> None:

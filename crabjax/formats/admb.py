@@ -14,6 +14,7 @@ from crabjax.formats.tokens import Tokens
 from crabjax.model.stock import Model, Origin
 
 _LABEL = re.compile(r"^#\s*(\w+(?:\[\d+\])?):\s*$")
+_LEAST_DECIMALS = 5
 
 
 def read_par(model: Model, path: Path) -> dict[str, float]:
@@ -32,6 +33,8 @@ def read_printed(model: Model, path: Path) -> dict[str, Printed]:
     else:
         tokens = Tokens(bundle, name, comments_anywhere=True)
         values = [tokens.printed("a parameter's value") for _ in range(tokens.left)]
+        # ADMB drops a number's last zeros.
+        values = [one._replace(decimals=max(one.decimals, _LEAST_DECIMALS)) for one in values]
         difference = _first_wrong_label(origin, bundle.text(name))
     if len(values) != len(origin.slots):
         raise InputError(

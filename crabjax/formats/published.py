@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from crabjax.errors import InputError
 from crabjax.formats import admb
 from crabjax.formats.bundle import Bundle
 from crabjax.formats.gmacs.results_file import RESULTS_FILE, Results, by_element, read_results
+from crabjax.formats.gmacs.versions import VERSIONS
 from crabjax.formats.printed import NUMBER, Component, Printed, printed
 from crabjax.model.stock import Model
 
@@ -30,6 +32,7 @@ class Published:
     b_msy: Printed | None = None
     ofl: Printed | None = None
     left_over: list[str] = field(default_factory=list)  # signs that they come from other inputs
+    suspicions: list[str] = field(default_factory=list)  # weaker signs, to explain a difference
 
 
 def read_estimates(model: Model, path: Path) -> dict[str, Printed]:
@@ -45,9 +48,7 @@ def stored_values(model: Model, estimates: Mapping[str, Printed]) -> dict[str, f
     """A fixed value that was only rounded in printing stays as the model has it."""
     stored = {name: one.value for name, one in estimates.items()}
     for name, value in fixed_values(model).items():
-        if name in estimates and abs(value - stored[name]) <= 1.01 * min(
-            estimates[name].rounding, 5e-6
-        ):
+        if name in estimates and abs(value - stored[name]) <= 1.01 * estimates[name].rounding:
             stored[name] = value
     return stored
 
@@ -60,7 +61,7 @@ def fixed_values(model: Model) -> dict[str, float]:
 
 
 def find_published(model: Model, parameters: Path | None = None) -> Published | None:
-    """The estimates come from `parameters`, or a .par or .pin with an objective, or Gmacsall.out."""
+    """Estimates come from `parameters`, a .par or .pin with an objective, or Gmacsall.out."""
     main = model.origin.file if model.origin else None
     beside = _beside(main) if main else []
     report = next((path for path in beside if path.name.lower() == RESULTS_FILE.lower()), None)
@@ -93,10 +94,14 @@ def find_published(model: Model, parameters: Path | None = None) -> Published | 
         found.left_over.append(
             f"{file.name} has {header[0]} estimated parameters, and the inputs have {n_estimated}."
         )
+    if header and file.suffix.lower() == ".pin" and results is None:
+        found.suspicions.append(
+            f"{file.name} holds start values, so its objective may be an earlier model's."
+        )
     if results and report and total and _same_run(header, total):
         found.results_file, found.components = report, results.components
         found.b_msy, found.ofl = results.b_msy, results.ofl
-        found.left_over += _other_inputs(model, results, report.name)
+        _note_other_inputs(found, model, results, report.name)
     elif report and total and not parameters:
         found.left_over.append(
             f"{report.name} has the objective {total.value}, and {file.name} has "
@@ -129,10 +134,18 @@ def _same_run(header: tuple[int, Printed] | None, total: Printed | None) -> bool
     return abs(header[1].value - total.value) <= header[1].rounding + total.rounding + 1e-5
 
 
-def _other_inputs(model: Model, results: Results, name: str) -> list[str]:
-    signs, years = [], (model.first_year, model.last_year)
+def _note_other_inputs(found: Published, model: Model, results: Results, name: str) -> None:
+    years = (model.first_year, model.last_year)
     if results.years and results.years != years:
-        signs.append(
+        found.left_over.append(
             "{} covers {} to {}, and the inputs {} to {}.".format(name, *results.years, *years)
         )
-    return signs
+
+    def layouts(release: str | None) -> set[Any]:
+        return {version.layout for version in VERSIONS if version.covers(release or "")}
+
+    theirs, ours = layouts(results.release), layouts(model.origin.version if model.origin else None)
+    if theirs and not theirs & ours:
+        found.suspicions.append(
+            f"{name} was written by GMACS {results.release}, which cannot read these inputs."
+        )

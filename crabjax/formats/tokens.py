@@ -11,7 +11,7 @@ from typing import NoReturn, Self, TypeVar
 import numpy as np
 from pydantic import ValidationError
 
-from crabjax.errors import InputError, InputWarning
+from crabjax.errors import DepartureWarning, InputError, InputWarning
 from crabjax.formats.bundle import Bundle
 from crabjax.formats.printed import NUMBER, Printed, printed
 
@@ -76,8 +76,11 @@ class Tokens:
         self.refuse(cause)
         raise InputError(self.refusal)
 
-    def warn(self, cause: str) -> None:
-        warnings.warn(f"{self.where}: {cause}.", InputWarning, stacklevel=2)
+    def warn(self, cause: str, category: type[InputWarning] = InputWarning) -> None:
+        warnings.warn(f"{self.where}: {cause}.", category, stacklevel=2)
+
+    def depart(self, cause: str) -> None:
+        self.warn(cause, DepartureWarning)
 
     def finish(self) -> None:
         """Values after the last that is needed are usually rows that a count leaves out."""

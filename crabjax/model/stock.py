@@ -52,7 +52,7 @@ _EVIDENCE = {
     "objective": "which gives the author's objective",
     "stamp": "which wrote the results in its folder",
     "comment": "which a comment in its files names",
-    "grammar": "the only version whose layout fits its files",
+    "grammar": "the only version that fits its files",
     "assumption": "by assumption: the layout of its files fits other versions too",
     "conversion": "and then converted",
 }

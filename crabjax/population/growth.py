@@ -17,6 +17,9 @@ from crabjax.population.tape import ZERO, Term, Values, gather
 
 # Keeps a gamma's shape positive where the optimiser tries a mean that shrinks crab.
 _SMALLEST_INCREMENT = 1e-8
+# Less than this is the quadrature's error, which would send a few of the smallest crab to the
+# top bin, where a fleet that catches only large ones would notice them.
+_ROUNDING = 1e-12
 
 Band = Float[Array, "matrix size step"]
 
@@ -180,7 +183,8 @@ def _with_plus_group(band: Band, target: np.ndarray) -> Band:
     """Give the top bin what remains, if it is within reach, and rescale to sum to 1."""
     top = len(target) - 1
     band = band * (target < top)
-    remainder = jnp.maximum(1 - band.sum(-1, keepdims=True), 0.0)
+    remainder = 1 - band.sum(-1, keepdims=True)
+    remainder = jnp.where(remainder > _ROUNDING, remainder, 0.0)
     band = band + remainder * (target == top)
     return band / band.sum(-1, keepdims=True)
 

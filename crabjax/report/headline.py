@@ -1,5 +1,6 @@
 """The advice in words, for the report's first screen and for the command's summary."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from crabjax.report.items import Summary, amount
@@ -48,11 +49,33 @@ def sentences(summary: Summary) -> list[str]:
             "which the notes describe. Corrected, at the same parameters, the OFL is "
             f"{_in_units(summary, 'corrected_ofl')}."
         )
-    return found
+    return [*found, *_provenance(summary)]
 
 
 def notes(summary: Summary) -> list[str]:
     return [*(f"Fault kept: {fault}." for fault in summary["faults"].values()), *summary["notes"]]
+
+
+def _provenance(summary: Summary) -> Iterator[str]:
+    """A disagreement with the author is among the cautions."""
+    origin, found = summary["origin"], summary["verification"]
+    if found is None or not found["agrees"]:
+        yield from [origin["sentence"]] if origin else ()
+        return
+    yield f"{origin['sentence']} {found['checks'][0]['finding']}"
+    if found["same_model"] and summary["objective"] is not None:
+        gap = summary["objective"] - found["their_objective"]
+        side = (
+            f"{abs(gap):.3f} {'above' if gap > 0 else 'below'}"
+            if abs(gap) >= 5e-4
+            else "the same as"
+        )
+        start = " started from those estimates, and its" if found["started_there"] else "'s"
+        theirs = _in_units({**summary, "ofl": found["ofl"]}, "ofl")
+        yield (
+            f"This fit{start} objective is {side} the author's. "
+            f"At their estimates the OFL is {theirs}."
+        )
 
 
 def _status(summary: Summary) -> str:

@@ -5,9 +5,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from crabjax.formats.gmacs import life_history
+from crabjax.formats.gmacs.compositions import Compositions
 from crabjax.formats.gmacs.early_life_history import EarlyGrowing, EarlyMortality
 from crabjax.formats.gmacs.early_selectivity import EarlySelectivities
 from crabjax.formats.gmacs.fishing import FleetFishing
+from crabjax.formats.gmacs.indices import Indices
 from crabjax.formats.gmacs.observations import Observations
 from crabjax.formats.gmacs.parameter_tables import ParameterBook, normal_penalty
 from crabjax.formats.gmacs.recruitment import General, Recruiting, read_general
@@ -69,10 +71,12 @@ def _rewritten(book: ParameterBook, projected_to: int) -> Control:
     molting = growing.molting(general.terminal)
     mortality, base_rates = life_history.read_mortality(book)
     curves = Selectivities(book)
-    observations = Observations(book, curves.gear)
-    observations.read_indices()
+    observations = Observations(book)
+    indices = Indices(observations)
+    indices.read()
     fishing = _fishing(book)
-    observations.read_compositions()
+    Compositions(observations, indices.catchability, curves.gear).read()
+    observations.add_ogives(indices.catchability)
     weights = _weights(book, _tag_weight(book))
     penalties = [penalty.but(weight=weights.penalties[13]) for penalty in book.deviation_penalties]
     life = (weight_at_size, mature, growing, molting, mortality, base_rates)
@@ -92,10 +96,11 @@ def _early(book: ParameterBook) -> Control:
     ogives *= life_history.read_functional(book)
     growing = EarlyGrowing(book)
     curves = EarlySelectivities(book)
-    observations = Observations(book, curves.gear)
-    observations.read_early_indices()
+    observations = Observations(book)
+    indices = Indices(observations)
+    indices.read_early()
     fishing = _fishing(book)
-    observations.read_compositions()
+    Compositions(observations, indices.catchability, curves.gear).read()
     mortality.read_changes()
     tag_weight = _tag_weight(book)
     if book.layout.immature_mortality:
@@ -163,7 +168,7 @@ def _link(book: ParameterBook) -> Iterator[tuple[str, dict[int, float]]]:
     if first == last and book.arithmetic.unstandardised_links:
         mean, sd = 0.0, 1.0
     for power in range(1, powers + 1):
-        # A treatment that nothing uses may be faulty, so it is only marked here, by having no values.
+        # A faulty treatment has no values, and is refused only if something uses it.
         years = data.years if sd and 1 <= series <= data.n_covariates else ()
         values = {y: ((data.covariates.get((series, y), 0.0) - mean) / sd) ** power for y in years}
         yield f"link to series {series}" + f" power {power}" * (power > 1), values

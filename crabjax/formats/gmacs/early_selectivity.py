@@ -59,7 +59,8 @@ class EarlySelectivities:
         self._read_high_grading()
         if book.layout.curve_deviations:
             book.phase("the phase of deviations")
-            book.place("slx_env_pars", [None]), book.place("sel_devs", [None])
+            book.place("slx_env_pars", [None])
+            book.place("sel_devs", [None])
 
     def gear(self, sex: str, fleet: int) -> list[dict[str, Any]]:
         """The settings of each `Gear` rule that differ from its defaults."""
@@ -81,7 +82,7 @@ class EarlySelectivities:
         ]
 
     def penalties(self, weight: float) -> Iterator[Penalty]:
-        """Each pattern of type 0 smooths its fleet's selectivity in the first year, for each sex."""
+        """Each pattern of type 0 smooths its fleet's first-year selectivity, for each sex."""
         data = self.book.data
         for fleet, sex in product(self._smoothed * bool(weight), data.sexes):
             factors = map(self._by_bin, self._selectivity(sex, fleet, data.first_year))
@@ -90,7 +91,7 @@ class EarlySelectivities:
             yield normal_penalty(name, 1.0, of=logs, bins="all", differences=1, weight=weight)
 
     def _carry_on_unseen(self) -> None:
-        """Where nothing is observed after the last year, its curves go on, for years that are added."""
+        """Unless a fleet is sampled after the last year, its curves go on into years added."""
         data = self.book.data
         last, after = data.years[-2:]
         seen = {

@@ -18,7 +18,7 @@ from crabjax.model.biology import (
 )
 from crabjax.model.curves import Curve
 
-DISTRIBUTIONS = {
+DISTRIBUTIONS: dict[int, Any] = {
     4: "gamma_size",
     8: "normal_increment",
     **dict.fromkeys((3, 9, 10), "gamma_increment"),
@@ -115,7 +115,7 @@ class Growing:
             tuple(Probability(sex=sex, probability=curve) for sex, curve in curves.items())  # type: ignore[arg-type]
             for curves in (self.p_molt, self.p_mature)
         )
-        size = "before" if terminal == 2 else "after"
+        size: Any = "before" if terminal == 2 else "after"
         return Molting(
             probability=p_molt, maturing=p_mature, terminal=terminal > 0, maturing_size=size
         )  # type: ignore[arg-type]
@@ -137,7 +137,7 @@ class Growing:
     def add_parametric(self, sex: Any, kind: int, model: int, table: list[Yearly]) -> None:
         book, self.increment_models[sex], self.growth[sex] = self.book, model, []
         if DISTRIBUTIONS[kind] == "normal_increment" and self._last_bin(sex) < book.data.n_bins:
-            book.tokens.warn(
+            book.tokens.depart(
                 f"under normal growth, GMACS 2.20.32 lets {sex}s outgrow their last bin and then "
                 "loses them. crabjax keeps them in that bin, so the results differ"
             )
@@ -314,7 +314,7 @@ def _mortality_controls(book: ParameterBook, earlier: int) -> dict[str, Any]:
     mirror = control["mirror"] * (not book.arithmetic.mortality_mirrors_groups)
     named = [mirror] if control["mirror"] else [control["relative"], control["follows"]]
     if book.data.n_shells == 2 and max(named) > 1:
-        tokens.warn(
+        tokens.depart(
             f"with two shell conditions GMACS takes M from another group than number {max(named)}. "
             "crabjax takes that one, so the results may differ"
         )

@@ -152,10 +152,11 @@ class ParameterBook:
         name = self.add(words, start=start, **bounds, scale=scale, phase=phase, prior=prior)
         self.place(group, [name])
         if start != row.start:
+            what = f"{' '.join(words.split())} {'starts' if estimated else 'is fixed'}"
             self.moved[name] = (
-                f"{self.tokens.where}: {' '.join(words.split())} {'starts' if estimated else 'is fixed'} at "
-                f"{row.start:g}, which is not inside its bounds, {lower:g} to {upper:g}. GMACS takes "
-                f"{start:g} instead, and so does crabjax. Widen the bounds to keep the value given."
+                f"{self.tokens.where}: {what} at {row.start:g}, which is not inside its bounds, "
+                f"{lower:g} to {upper:g}. GMACS takes {start:g} instead, and so does crabjax. "
+                "Widen the bounds to keep the value given."
             )
         return name
 
@@ -191,7 +192,7 @@ class ParameterBook:
                     f"this version does not scale the beta prior of {words} to its bounds"
                 )
             elif group == "S_pars_est":
-                tokens.warn(
+                tokens.depart(
                     f"GMACS 2.20.32 scales the beta prior of {words} by the logarithms of its "
                     "bounds. crabjax uses the bounds themselves, so the objectives differ"
                 )
@@ -229,17 +230,19 @@ class ParameterBook:
         for term, values in self.treatments[changes.treatment - 1] if changes.link else ():
             if not values:
                 self.tokens.refuse(
-                    f"the {term} of {words} has no such series, or one that is constant over its years for standardising"
+                    f"the {term} of {words} names a series that is absent, or is constant in "
+                    "its years for standardising"
                 )
             terms.append((self.row(group, f"{words} {term}", logged=logged), values))
             self.tokens.integers(in_table, "whether it is relative")
         if len(terms) > 1 and not in_table:
-            self.tokens.warn(
+            self.tokens.depart(
                 f"GMACS allows for one coefficient in the link on {words}, and takes the later "
-                "parameters of that table from the wrong rows. crabjax does not, so results may differ"
+                "parameters of that table from the wrong rows. crabjax does not, so results may "
+                "differ"
             )
         if terms and self.data.first_year in changes.years and group == "S_pars_est":
-            self.tokens.warn(
+            self.tokens.depart(
                 f"GMACS links the wrong parameter to {words} when the link starts in the first "
                 "year. crabjax does not, so the results differ"
             )

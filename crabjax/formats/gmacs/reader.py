@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from crabjax.errors import InputError, InputWarning
+from crabjax.errors import DepartureWarning, InputError, InputWarning
 from crabjax.formats.collected import has_uncut_bins
 from crabjax.formats.gmacs.control_file import Control, read_control
 from crabjax.formats.gmacs.data_file import FROM_MEAN_PARTS, INSTANTANEOUS, DataFile
@@ -38,7 +38,6 @@ def read_model(
     weights, emphasis, base_rates = control.weights, control.weights.penalties, control.base_rates
     observations.add_growth(control.growing, weights.tags)
     observations.add_catch(weights.catch)
-    observations.add_ogives()
 
     last_phase = max(int(np.max(p.phase)) for p in book.parameters.values())
     penalties = [*recruiting.penalties(emphasis), *curves.penalties(emphasis[9])]
@@ -87,18 +86,38 @@ def read_model(
     used = used_parameters(model) if book.moved else set()
     for name in filter(used.__contains__, book.moved):
         warnings.warn(book.moved[name], InputWarning, stacklevel=2)
-    directed = [fleet.average.equilibrium_seasons for fleet in model.fleets if fleet.directed]
-    if model.reference_points.tier == 3 and not any(directed):
-        year = _equilibrium_year(book, projection)
-        warnings.warn(
-            f"{tokens.bundle.shown(run.projection_file)}: no directed fleet has a catch in the "
-            f"{'last' if book.arithmetic.equilibrium_in_last_year else 'growth'} year, {year}, so "
-            "GMACS's F35 does not exist. Choose a year with a fishery, or use --corrected.",
-            InputWarning,
-            stacklevel=2,
-        )
+    for cause in _faulty_reference_points(model, book, projection):
+        where = tokens.bundle.shown(run.projection_file)
+        warnings.warn(f"{where}: {cause}.", DepartureWarning, stacklevel=2)
     model = model.but(corrections=dict(_corrections(model, book)))
     return model.but(conventions=_conventions(model, book, control))
+
+
+def _faulty_reference_points(
+    model: Model, book: ParameterBook, projection: Projection
+) -> Iterator[str]:
+    """Where GMACS's B_MSY means nothing, it is not reproduced."""
+    points, arithmetic = model.reference_points, book.arithmetic
+    if points.tier != 3:
+        return
+    if not any(fleet.average.equilibrium_seasons for fleet in model.fleets if fleet.directed):
+        kind = "last" if arithmetic.equilibrium_in_last_year else "growth"
+        yield (
+            f"no directed fleet has a catch in the {kind} year, "
+            f"{_equilibrium_year(book, projection)}, so GMACS's F35 does not exist. Choose a year "
+            "with a fishery, or use --corrected"
+        )
+    lengths = [len(model.years_in(w)) for w in (points.season_years, points.mortality_years)]
+    if arithmetic.season_shares_misdivided and lengths[0] != lengths[1]:
+        yield (
+            "up to 2.01.H, GMACS divides the seasons' shares of M, summed over {} years, by the {} "
+            "of the window for M. crabjax takes their mean, so B_MSY and the OFL differ"
+        ).format(*lengths)
+    if book.layout.maturing and not book.layout.block_groups and model.tracks_maturity:
+        yield (
+            "the equilibrium of GMACS 2.10.01 takes the molt probability for the chance of "
+            "maturing. crabjax takes that chance, so B_MSY and the OFL differ"
+        )
 
 
 def _seasons(book: ParameterBook) -> tuple[Season, ...]:
@@ -188,8 +207,7 @@ def _conventions(model: Model, book: ParameterBook, control: Control) -> tuple[A
         "approximate_normal_growth": any(
             g.distribution == "normal_increment" for g in model.growth
         ),
-        "samples_at_mature_mortality": model.tracks_maturity
-        and arithmetic.samples_at_mature_mortality,
+        "samples_at_mature_mortality": model.tracks_maturity,
         "tails_must_be_exceeded": any(series.tails for series in sizes),
         "padded_discard_share": any(series.fate == "discarded" for series in sizes),
     }

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from crabjax.errors import InputError, InputWarning
+from crabjax.errors import DepartureWarning, InputError, InputWarning
 from crabjax.formats.bundle import Bundle
 from crabjax.formats.gmacs.data_file import read_data_file
 from crabjax.formats.gmacs.projection_file import read_projection
@@ -30,7 +30,7 @@ class _Attempt(NamedTuple):
 
 def read_gmacs(bundle: Bundle, name: str, chosen: str | None = None) -> Model:
     run = read_run(Tokens(bundle, name, comments_anywhere=True))
-    hints = {"option": chosen} if chosen else _hints(bundle, name, run)
+    hints: dict[str, str | None] = {"option": chosen} if chosen else _hints(bundle, name, run)
     versions = _in_order_of_likelihood(_named(chosen) if chosen else VERSIONS, run, hints)
     files, failures = _Files(bundle, run), dict[Any, tuple[Version, _Attempt]]()
     for version in (version for version in versions if version.layout not in failures):
@@ -44,7 +44,11 @@ def read_gmacs(bundle: Bundle, name: str, chosen: str | None = None) -> Model:
         possible = [v for v in alike if v.run == version.run] if not chosen else [version]
         if version.run != run.layout:
             _warn(f"{bundle.shown(name)} has the layout of another version than the files it names")
-        return _told(attempt.result, version, possible, hints, bundle.shown(name))
+        # Reports and `verify` repeat these, without the place.
+        departures = (str(w.message) for w in attempt.warnings if w.category is DepartureWarning)
+        notes = [text.partition(": ")[2] for text in departures]
+        model = attempt.result.but(notes=tuple(note[0].upper() + note[1:] for note in notes))
+        return _told(model, version, possible, hints, bundle.shown(name))
     version, attempt = max(failures.values(), key=lambda failure: failure[1].progress)
     raise InputError(f"{attempt.result}{_how_it_was_read(version, attempt, failures, hints)}")
 
@@ -139,7 +143,7 @@ def _told(
     assert model.origin is not None
     names = tuple(release if v is version else v.name for v in sorted(possible, key=VERSIONS.index))
     origin = model.origin.but(version=release, evidence=evidence, possible=names)
-    return model.but(origin=origin, notes=tuple(f"{doubt}." for doubt in doubts))
+    return model.but(origin=origin, notes=(*(f"{doubt}." for doubt in doubts), *model.notes))
 
 
 def _how_it_was_read(

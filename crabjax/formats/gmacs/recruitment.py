@@ -56,7 +56,7 @@ def read_general(book: ParameterBook) -> General:
     def male_weight() -> float:
         weight = tokens.number("the male weight in mature biomass", high=1)
         if weight < 0:
-            tokens.warn(
+            tokens.depart(
                 "a negative lambda is read as a weight of 1 for both sexes, as was meant. GMACS "
                 f"2.20.32b to 2.20.41 weight males by {weight:g} and females by {1 - weight:g}"
             )
@@ -208,7 +208,9 @@ class Recruiting:
         devs, sd = self.devs, f"exp({self.named['log recruitment sd']})"
         every_year: dict[str, Any] = {"years": "first:last"}
         yield normal_penalty("recruitment/deviations", sd, of=self._residuals(), **every_year)
-        if self.book.is_estimated(devs) and self.book.arithmetic.smooth_recruitment:
+        # The builds for a terminal molt had it before the others did.
+        counts = self.book.arithmetic.smooth_recruitment or self.general.terminal
+        if self.book.is_estimated(devs) and counts:
             name = "penalty/recruitment_first_difference"
             yield normal_penalty(name, 1.0, of=devs, **every_year, differences=1, weight=weights[6])
 
@@ -233,7 +235,8 @@ class Recruiting:
                 yield Penalty(name="initial_size_structure", of=squared, bins="all")
 
     def _residuals(self) -> Any:
-        kind, named, level = self.book.arithmetic.recruitment_residuals, self.named, self.level
+        arithmetic, named, level = self.book.arithmetic, self.named, self.level
+        kind = arithmetic.recruitment_residuals
         if kind == "none" or (kind == "of_males" and self.general.terminal):
             return 0.0
         rho, change, start = named["recruitment autocorrelation"], self.devs, ""
@@ -241,6 +244,8 @@ class Recruiting:
             change = f"({change} + log(2))"
         elif self.data.n_sexes == 2 and kind == "of_males":
             change = f"({change} + log(2 * logistic({self._logit_in_any_year()})))"
+        elif kind == "of_males" and arithmetic.one_sex_recruits_halved:
+            change = f"({change} + log(logistic({self.logits})))"
         if kind == "of_males":
             start = f" + {level[0]} - {named['log r0']}"
         bias = [self._bias(self.data.first_year + lag) / 2 for lag in (0, 1)]
@@ -254,6 +259,8 @@ class Recruiting:
         ]
         if start or opening != later or change != self.devs:
             by_year[0] = change + start + opening
+        if kind == "of_males" and not arithmetic.first_residual_from_r0:
+            by_year[0] = "0"
         return self.book.value(by_year)
 
     def _logit_in_any_year(self) -> str:

@@ -74,14 +74,14 @@ def read_results(text: str) -> Results:
     listing, after = [*tables, "", ""][:2]
     years = re.search(r"(?m)^Year_range:\s+(\d+) (\d+)", before)
     rows = filter(None, map(_ESTIMATE.match, listing.split("\n")))
-    b_msy = _reference_point(after, "BMSY", "spr_bmsy")
+    b_msy, ofl = _reference_points(after or listing)
     return Results(
         named_release(text.partition("\n")[0]),
         (int(years[1]), int(years[2])) if years else None,
         _last(before, "Total"),
         list(_components(before)),
         b_msy,
-        _reference_point(after, r"OFL\(tot\)", "spr_cofl") if b_msy else None,
+        ofl,
         [Estimate(row[1], printed(row[2])) for row in rows],
     )
 
@@ -93,7 +93,7 @@ def by_element(estimates: list[Estimate], model: Model, file: str) -> dict[str, 
         raise InputError(f"{file}: there is no table of estimates. The run may not have finished.")
     listed = _by_vector((row.name, row.value) for row in estimates)
     estimated = set(model.elements().query("phase > 0")["name"])
-    found = {}
+    found: dict[str, Printed] = {}
     for vector, elements in _by_vector((s.label, s.element) for s in model.origin.slots).items():
         values = listed.pop(vector, [])
         if len(values) < len(elements) and vector in ("log_fdev", "log_fdov"):
@@ -118,7 +118,7 @@ def by_element(estimates: list[Estimate], model: Model, file: str) -> dict[str, 
 
 
 def _by_vector(rows: Iterable[tuple[str, T]]) -> dict[str, list[T]]:
-    """The names before the first log_fbar are too unreliable to go by, so those rows stay together."""
+    """Rows before the first log_fbar stay together, since their names are unreliable."""
     vectors: dict[str, list[T]] = {}
     for name, value in rows:
         vector = next((v for v in _VECTORS if name.lower().startswith(v)), "par_devs")
@@ -149,13 +149,26 @@ def _components(text: str) -> Iterator[Component]:
             yield Component(name, (*terms, *["growth_increments"] * with_tags), total)
 
 
-def _reference_point(text: str, label: str, variable: str) -> Printed | None:
-    """The table has more digits, but in some versions its labels are out of step. 0 is no value."""
-    matches = (
-        re.search(rf"(?m)^{label}[ \t:]*({NUMBER})", text),
-        re.search(rf"(?m)^{variable}\b(?::.*)?\s+({NUMBER})", text),
+def _reference_points(text: str) -> list[Printed | None]:
+    """B_MSY and the OFL, from the table where it can be, which has more digits. 0 is no value."""
+
+    def variable(name: str) -> Printed | None:
+        match = re.search(rf"(?m)^{name}\b(?::.*)?\s+({NUMBER})", text)
+        return printed(match[1]) if match and float(match[1]) else None
+
+    def agree(one: Printed, other: Printed) -> bool:
+        return abs(one.value - other.value) <= 1.01 * (one.rounding + other.rounding)
+
+    rows = re.findall(
+        rf"(?m)^[A-Za-z].*?[ :)]({NUMBER}) +{NUMBER} +\d+ *$", text.partition("\n#")[0]
     )
-    found = [printed(match[1]) for match in matches if match and float(match[1])]
-    if len(found) == 2 and abs(found[0].value - found[1].value) <= 2 * found[1].rounding:
-        return min(found, key=lambda one: one.rounding)
-    return found[-1] if found else None
+    values, recruits = [printed(row) for row in rows], variable("spr_rbar")
+    # The table starts with mean recruitment, but in some runs its labels are out of step.
+    start = next(
+        (k for k, one in enumerate(values) if recruits and agree(one, recruits)), len(values)
+    )
+    found = []
+    for name, row in (("spr_bmsy", start + 3), ("spr_cofl", start + 5)):
+        own, listed = variable(name), values[row] if row < len(values) else None
+        found.append(listed if listed and (own is None or agree(listed, own)) else own)
+    return found if found[0] and found[0].value else [None, None]

@@ -67,6 +67,7 @@ class Arithmetic(NamedTuple):
     """The named conventions on which versions differ. The manual explains each."""
 
     recruitment_residuals: Literal["none", "of_males", "plain", "of_both_sexes"] = "none"
+    first_residual_from_r0: bool = False  # else that of males is 0 in the first year
     one_sex_recruits_halved: bool = True
     smooth_recruitment: bool = False  # whether penalty 6 counts in the last phase
     mean_f_of_every_season: bool = False  # in penalty 2; else of males in season 2
@@ -74,7 +75,6 @@ class Arithmetic(NamedTuple):
     joined_parts: Literal["counts", "shares", "sample_size"] = "counts"
     catch_like_has_f: bool = False
     smoothed_dirichlet_multinomial: bool = False
-    samples_at_mature_mortality: bool = False
     increments: Literal["as_tags", "ignored", "alone"] = "as_tags"
     tags_as_now: bool = False
     idle_catch_rows: Literal["all", "to_last_year", "none"] = "all"
@@ -88,6 +88,7 @@ class Arithmetic(NamedTuple):
     old_shell_always_molts: bool = False
     mortality_mirrors_groups: bool = False
     equilibrium_in_last_year: bool = True  # its fleets are those of that year, not the growth year
+    season_shares_misdivided: bool = True
     swapped_catch_equation: bool = True
     whole_f_for_each_fleet: bool = True
 
@@ -148,7 +149,17 @@ _OF_2024 = _controls(
 # Each version's name, its releases, whether it was checked, and what it changed.
 _CHANGES: tuple[tuple[str, str, bool, dict[str, Any]], ...] = (
     ("2019", "2019 2020", True, {}),
-    ("2020", "2019 2020", True, {"max_at_one": False, "immature_mortality": False, "penalties": 7}),
+    (
+        "2020",
+        "2019 2020",
+        True,
+        {
+            "max_at_one": False,
+            "immature_mortality": False,
+            "penalties": 7,
+            "recruitment_residuals": "of_males",
+        },
+    ),
     (
         "2022",  # unstamped, as used for Bristol Bay
         "2021 2022",
@@ -164,7 +175,7 @@ _CHANGES: tuple[tuple[str, str, bool, dict[str, Any]], ...] = (
             "tag_weight": True,
             "fleet_penalties": True,
             "rate_windows": True,
-            "recruitment_residuals": "of_males",
+            "first_residual_from_r0": True,
             "one_sex_recruits_halved": False,
             "extra_cv_inside_cv": False,
             "tags_as_now": True,
@@ -174,15 +185,16 @@ _CHANGES: tuple[tuple[str, str, bool, dict[str, Any]], ...] = (
     ),
     (
         "2.01.E",
-        "2.01.A 2.01.J",
+        "2.01.A 2.01.H",
         True,
         {"max_at_one": True, "immature_mortality": True, "penalties": 12},
     ),
+    ("2.01.I", "2.01.I 2.01.J", True, {"season_shares_misdivided": False}),
     (
         "2.01.K",
         "2.01.K 2.01.K",
         True,
-        {"general": _MERGED, "smooth_recruitment": True, "samples_at_mature_mortality": True},
+        {"general": _MERGED, "smooth_recruitment": True},
     ),
     ("2.01.L", "2.01.L 2.01.L", True, {"idle_catch_rows": "all", "swapped_catch_equation": True}),
     (
