@@ -32,7 +32,8 @@ def read_printed(model: Model, path: Path) -> dict[str, Printed]:
         values, difference = [Printed(number, 300) for number in numbers.tolist()], ""
     else:
         tokens = Tokens(bundle, name, comments_anywhere=True)
-        values = [tokens.printed("a parameter's value") for _ in range(tokens.left)]
+        idle = {k for k, slot in enumerate(origin.slots) if slot.element is None}
+        values = [_value(tokens, k in idle) for k in range(tokens.left)]
         # ADMB drops a number's last zeros.
         values = [one._replace(decimals=max(one.decimals, _LEAST_DECIMALS)) for one in values]
         difference = _first_wrong_label(origin, bundle.text(name))
@@ -46,6 +47,13 @@ def read_printed(model: Model, path: Path) -> dict[str, Printed]:
         raise InputError(f"{path}: the file is from another model.{difference}")
     pairs = zip(origin.slots, values, strict=True)
     return {slot.element: value for slot, value in pairs if slot.element is not None}
+
+
+def _value(tokens: Tokens, idle: bool) -> Printed:
+    if idle and tokens.peek().lower().lstrip("-") in ("inf", "nan"):  # the logarithm of a filler
+        tokens.position += 1
+        return Printed(0.0, 0)
+    return tokens.printed("a parameter's value")
 
 
 def par_text(model: Model, stored: Mapping[str, float], path: Path) -> str:

@@ -175,3 +175,31 @@ OPTIONS = {
     "start outside its bounds": lambda: v2_20_33().edit("ctl", "105 60 150", "50 60 150"),
     "three years peeled": lambda: v2_20_33().edit("run", "0  # years peeled", "3"),
 }
+
+
+def in_words(files):
+    """The catch of 2.20.37 in format 1, with the effort switch on and the trawl's effort."""
+    rows = re.findall(r"^(\d{4}) 2 (\d) 1 (\S+) (\S+) \d 1 1 0 (\S+)$", files["dat"], re.MULTILINE)
+    lines = ["1 1 2"]
+    for code, words in (("1", "retained Pot"), ("2", "discard Trawl")):
+        own = [row for row in rows if row[1] == code]
+        lines.append(f"biomass {words} male undetermined undetermined {len(own)}")
+        for year, _, value, cv, mortality in own:
+            effort = TRAWL_EFFORT[int(year)] if code == "2" else 0
+            value = 0 if effort and int(year) < 2009 else value
+            lines.append(f"{year} 2 {value} {cv} 1 {effort} {int(int(year) >= 2012)} {mortality}")
+    return files.sub("dat", r"# Catch\n(?s:.*)# Indices", "\n".join([*lines, "# Indices"]))
+
+
+TRAWL_EFFORT = {year: 40 + 3 * (year % 7) for year in range(2006, 2019)}
+MATURING = (0.05, 0.2, 0.5, 0.8, 1.0)
+
+
+def with_terminal_molt(files, kind=1):
+    """Two maturity classes and two shell conditions, in the files of 2.20.37."""
+    files.edit("dat", "4 3 1 1 1 5", "4 3 1 2 2 5")
+    files.edit("ctl", "2006 2019 0 2", f"2006 2019 {kind} 2")
+    files.edit("ctl", "0.5 0.8 1.2 1.8 2.5\n", "0.5 0.8 1.2 1.8 2.5\n" * 2)
+    files.edit("ctl", "2 0  # molting", "1 0  0 0").sub("ctl", r"^135 100 .*\n.*\n", "")
+    files.edit("ctl", "# Natural mortality", " ".join(map(str, MATURING)))
+    return files.edit("ctl", " 0.3 0\n", " 0.3 0\n0 0 0 0 1 0 0 0 0 0 0 0.3 0\n")

@@ -46,15 +46,12 @@ def test_versions_32_and_34_give_the_same_model(folder):
 @pytest.mark.parametrize(
     ("name", "old", "new", "message"),
     [
-        ("sm24.ctl", TREATMENTS, "2021 2023", "2.20.31 or earlier"),
-        ("sm24.ctl", "9999", "0 9999", "end marker 9999 .* 2.20.35 or later"),
-        ("sm24.dat", "9999", "0 9999", "2.20.35 or later"),
-        ("sm24.prj", "9999", "0 1 9999", "2.20.38 or later"),
-        ("gmacs.dat", "9999", "1978 2023 5 5 1 9999", "3.00 or later"),
+        ("sm24.ctl", TREATMENTS, "2021 2023", "No known layout fits"),
+        *((f"sm24.{kind}", "9999", "0 9999", "end marker 9999") for kind in ("ctl", "dat", "prj")),
+        ("gmacs.dat", "9999", "1978 2023 5 5 1 9999", "21 entries after the file names"),
         ("sm24.ctl", "1 0 1 200", "1 1 1 200", "stock-recruit curves are not supported"),
         ("sm24.ctl", "1 -1 0 2 0", "5 -1 0 2 0", "von Bertalanffy"),
-        ("sm24.ctl", "999.0 -4 0 0 0", "999.0 -4 0 0 3", "environmental links are not supported"),
-        ("sm24.ctl", "1.6 0.0 2", "2.6 0.0 2", "starts at 2.6, outside its bounds"),
+        ("sm24.ctl", "999.0 -4 0 0 0", "999.0 -4 0 0 3", "a treatment is 0"),
     ],
 )
 def test_what_cannot_be_read_is_named(folder, name, old, new, message):

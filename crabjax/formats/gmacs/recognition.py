@@ -40,8 +40,10 @@ def read_gmacs(bundle: Bundle, name: str, chosen: str | None = None) -> Model:
             continue
         for one in attempt.warnings:
             warnings.warn(one.message, stacklevel=2)
-        alike = [v for v in versions if v.layout == version.layout]
-        possible = [v for v in alike if v.run == version.run] if not chosen else [version]
+        rivals = [v for v in versions if v.run == version.run and not chosen] or [version]
+        # One version of each layout stands for the rest, which differ only in their arithmetic.
+        first_of = {v.layout: v for v in reversed(rivals)}
+        possible = [v for v in rivals if isinstance(files.read(first_of[v.layout]).result, Model)]
         if version.run != run.layout:
             _warn(f"{bundle.shown(name)} has the layout of another version than the files it names")
         # Reports and `verify` repeat these, without the place.
