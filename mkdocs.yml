@@ -32,6 +32,8 @@ nav:
       - first-assessment.md
       - tcsam02.md
       - gmacs.md
+      - gmacs-versions.md
+      - verifying.md
       - rema.md
       - built-in-models.md
   - Data and models:
