@@ -11,6 +11,7 @@ import numpy as np
 from mse_thesis import REFERENCE
 
 import crabjax
+from crabjax import runtime
 from crabjax.api.models import Setup
 from crabjax.population.outlook import Outlooks
 from crabjax.studies.managed_stock import ManagedStock
@@ -60,4 +61,5 @@ if __name__ == "__main__":
     if study not in ("settle", "refit") or set(stocks) - set(STOCKS):
         sys.exit(__doc__)
     for stock in stocks or (TIER_3 if study == "settle" else STOCKS):
-        globals()[study](stock)
+        with runtime.computing():
+            globals()[study](stock)

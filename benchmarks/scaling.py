@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 import crabjax
+from crabjax import runtime
 from crabjax.formats.builtin import builtin_models
 from crabjax.inference import points
 from crabjax.inference.programs import compiled
@@ -64,4 +65,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    with runtime.computing():
+        main()

@@ -1,4 +1,13 @@
-"""The error that bad input raises, and the warning that doubtful input gives."""
+"""The errors that bad input and a failing machine raise, and the warnings of doubtful input."""
+
+import errno
+
+# What the user can mend by naming another place.
+_OF_THE_PATH = (
+    *(errno.ENAMETOOLONG, errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.EEXIST),
+    *(errno.ELOOP, errno.EINVAL, errno.EROFS, errno.EACCES, errno.EPERM),
+)
+_LONGEST_SHOWN = 200
 
 
 class InputError(ValueError):
@@ -8,9 +17,26 @@ class InputError(ValueError):
     """
 
 
+class MachineError(OSError):
+    """A fault that is not in the input, such as a full disk. Commands exit with status 3."""
+
+
 class InputWarning(UserWarning):
     """Input that can be used, but that its author should look at."""
 
 
 class DepartureWarning(InputWarning):
     """Input that its original program mishandles, so that crabjax's results differ from its."""
+
+
+def explained(error: OSError, path: object, failure: str) -> InputError | MachineError:
+    """The system's error in a sentence, as that of the user or of the machine."""
+    if isinstance(error, MachineError):
+        return error
+    shown = str(path) if len(str(path)) <= _LONGEST_SHOWN else f"{str(path)[:_LONGEST_SHOWN]}..."
+    text = f"{shown} {failure}: {error.strerror or error}."
+    if isinstance(error, PermissionError):
+        return InputError(
+            f"{text} If it is open in a program such as Excel, close it and run again."
+        )
+    return InputError(text) if error.errno in _OF_THE_PATH else MachineError(text)

@@ -1,15 +1,28 @@
 import os
 from pathlib import Path
 
+import jax
 import pytest
 from hypothesis import settings
 
 from crabjax import runtime
 
-runtime.configure()
+_THROUGH_THE_API = ("cli", "docs", "report", "store", "promises", "api")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def precision(request):
+    """The inner layers need float64. Tests of the public API run without it, as users do."""
+    if request.path.parent.name in _THROUGH_THE_API:
+        yield
+        return
+    with runtime.computing():
+        jax.config.update("jax_enable_x64", True)  # for the threads that tests start
+        yield
+        jax.config.update("jax_enable_x64", False)
 
 
 @pytest.fixture(scope="session")

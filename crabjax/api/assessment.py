@@ -17,12 +17,14 @@ from crabjax.api.assessment_author import Author
 from crabjax.api.assessment_evidence import Evidence
 from crabjax.api.assessment_plan import Plan
 from crabjax.api.assessment_studies import gather
+from crabjax.api.calls import public
 from crabjax.api.comparison import compare as compare_results
 from crabjax.api.fitting import Fit, verdict, warn_unless_trusted
 from crabjax.api.models import Parameters, Setup, inputs_of, load
 from crabjax.api.next_tac import ChosenRule
 from crabjax.api.progress import reporting
 from crabjax.api.sampling import Posterior
+from crabjax.api.study import claim_rules
 from crabjax.errors import InputError
 from crabjax.formats.survey import hashes
 from crabjax.formats.tier_models import read_history
@@ -37,7 +39,7 @@ from crabjax.report.items import Plot
 from crabjax.report.page import write_report
 from crabjax.report.standard_tables import standard_tables
 from crabjax.store.files import plain
-from crabjax.store.folder import MANIFEST, ResultFolder
+from crabjax.store.folder import ResultFolder
 
 if TYPE_CHECKING:
     from crabjax.api.models import AnyModel
@@ -82,6 +84,7 @@ class Assessment:
         return {item.name: item for part in parts for item in part.items if isinstance(item, Plot)}
 
 
+@public
 def assess(
     model: "AnyModel | str | Path",
     parameters: Parameters = None,
@@ -115,7 +118,7 @@ def assess(
     With a state harvest `rule`, give next season's TAC.
     With `out`, write the report, its tables and figures, and `summary.json`.
     """
-    model = load(model) if isinstance(model, str | Path) else model
+    model = load(model)
     buffer = model.reference_points.buffer if buffer is None else buffer
     schedule = (chains, draws, warmup, target_accept)
     plan = Plan(jitters, peels, *schedule, skip, profiles, p_star, buffer, compare, seed).checked()
@@ -137,7 +140,6 @@ def assess(
             folder, evidence = _claim_for_tier_5(out, model, settings, seed), Evidence()
         else:
             setup = Setup.of(model, parameters, corrected)
-            _require_no_other_report(out)
             author = Author.of(setup.model)
             from_author = parameters is None and author.start is not None
             setup = replace(setup, start=author.start) if from_author else setup
@@ -150,6 +152,8 @@ def assess(
         advice, tables = advise(model, evidence, plan, past)
         if chosen is not None and evidence.fit is not None:
             advice |= chosen.advice(evidence.fit, advice["abc"])
+            if folder is not None:
+                claim_rules(evidence.fit, folder, "assess", advice["tac"])
             evidence.note("harvest rule", chosen.checks)
         summary = plain({**advice, **evidence.summaries, **verdict(tuple(evidence.checks))})
         tables |= evidence.tables | standard_tables(summary, past)
@@ -168,14 +172,6 @@ def assess(
 def _claim_for_tier_5(
     out: str | Path | None, model: Tier5Model, settings: Mapping[str, Any], seed: int
 ) -> ResultFolder | None:
-    _require_no_other_report(out)
     if out is None:
         return None
     return ResultFolder.claim(out, "assess", inputs_of(model), settings, seed)
-
-
-def _require_no_other_report(out: str | Path | None) -> None:
-    if out is not None and not (Path(out) / MANIFEST).exists():
-        for name in ("report.html", "summary.json", "tables", "figures"):
-            if (Path(out) / name).exists():
-                raise InputError(f"{out} already holds {name}. Choose another folder.")

@@ -1,6 +1,7 @@
 """The advice for each kind of model, and the tables that only that kind has."""
 
 import math
+import re
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -10,21 +11,21 @@ import pandas as pd
 from crabjax.api.assessment_evidence import Evidence, smoother_of
 from crabjax.api.assessment_plan import Plan
 from crabjax.api.fitting import Fit
-from crabjax.inference.checks import Check
+from crabjax.api.models import warn_of
+from crabjax.api.plausibility import input_checks
 from crabjax.management import status, tier5
 from crabjax.management.advice import Advice, max_abc_below
 from crabjax.model.ranges import as_ranges, expand
 from crabjax.model.stock import Model
 from crabjax.model.tier_settings import AverageCatch
 from crabjax.model.tiers import Tier4Model, Tier5Model, TierModel
+from crabjax.model.units import tonnes_in
 
 if TYPE_CHECKING:
     from crabjax.api.models import AnyModel
 
 Tables = dict[str, pd.DataFrame]
 Facts = dict[str, Any]
-
-_LARGEST_STOCK = 1e6  # tonnes
 
 
 def advise(
@@ -37,7 +38,6 @@ def advise(
         "units": {"biomass": model.units.biomass, "numbers": model.units.numbers},
         "faults": model.faults(),
         "corrected_ofl": None,
-        "calendar_years": False,
         "ofl_basis": "control rule",
     }
     tables: Tables = {}
@@ -49,10 +49,11 @@ def advise(
         facts["notes"] = [*model.notes, *[f"Source: {model.source}"] * bool(model.source)]
         facts["units"]["size"] = model.units.size
         facts["origin"] = model.origin and model.origin.summary()
-        if model.origin and model.origin.program.lower() == "gmacs":
-            facts["notes"].append("The units are the labels in gmacs.dat, which nothing checks.")
+        facts["calendar_years"] = model.calendar_years
 
     if isinstance(model, Tier5Model):
+        warn_of(model.remarks)
+        evidence.note("input", input_checks(model.remarks), decisive=True)
         advice = _tier_5(model, plan, facts, tables)
     else:
         assert evidence.fit is not None
@@ -66,14 +67,14 @@ def advise(
             tables["ofl_draws"] = pd.DataFrame({"ofl": draws})
             advice = replace(advice, max_abc=max_abc_below(advice.ofl, draws, plan.p_star))
 
-    tonnes = status.tonnes_in(model.units.biomass) or 1.0
-    if advice.b_msy * tonnes > _LARGEST_STOCK:
-        finding = f"B_MSY is over a million tonnes if biomass is in {model.units.biomass}."
-        evidence.note("units", [Check("units", True, finding, "Check the model's units.", True)])
+    tonnes = tonnes_in(model.units.biomass) or 1.0
     last = history.reindex([advice.year - 1]).apply(pd.to_numeric, errors="coerce").iloc[0] / tonnes
     advice = replace(advice, completed_ofl=last["ofl"])
     if math.isfinite(last["total_catch"]):
         advice = replace(advice, completed_catch=last["total_catch"])
+    written = str(history["total_catch"].get(advice.year - 1))
+    if below := re.fullmatch(r"[<≤]=? *(\d*\.?\d+)", written):
+        advice = replace(advice, completed_catch_below=float(below[1]) / tonnes)
     return {**facts, **advice.summary()}, tables
 
 

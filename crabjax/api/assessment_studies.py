@@ -24,8 +24,6 @@ from crabjax.studies.residuals import statistics
 from crabjax.studies.retrospective import peel
 from crabjax.studies.reweighting import METHODS
 
-USUAL_RHO = (-0.22, 0.30)
-"""The wider of the two guides to Mohn's rho that the Norton Sound assessment quotes."""
 _MISSING_SURVEY_PEELS = 3
 
 
@@ -80,20 +78,17 @@ class _Studies:
                 residual=rows["log_obs"] - rows["log_pred"],
             )
             self.evidence.tables["fit_statistics"] = table = statistics(rows)
-            self.evidence.note("residuals", goodness.pattern_checks(table))
+            found = (*goodness.large_residuals(rows), *goodness.pattern_checks(table))
+            self.evidence.note("residuals", found)
 
     def retro(self) -> None:
         count = self._possible_peels(self.plan.peels)
         found = retrospective.retro(self.fit, count, **self.batch)
         self.keep("retro", found)
         self.evidence.summaries["mohns_rho"] = found.mohns_rho
-        cautions = []
         if count < self.plan.peels:
-            cautions.append(f"The model is long enough for only {count} peels.")
-        if (rho := found.mohns_rho["mmb"]) < USUAL_RHO[0] or rho > USUAL_RHO[1]:
-            way = "down" if rho > 0 else "up"
-            cautions.append(f"Mohn's rho for MMB is {rho:+.2f}: later data revise MMB {way}wards.")
-        self.evidence.note("retro", (Check("retro", True, text, warning=True) for text in cautions))
+            finding = f"The model is long enough for only {count} peels."
+            self.evidence.note("retro", [Check("retro", True, finding, warning=True)])
 
     def hindcast(self) -> None:
         found = hindcasting.hindcast(self.fit, **self.batch)

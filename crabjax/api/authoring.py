@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from crabjax.api.models import Parameters, Setup, load
+from crabjax.api.calls import public
+from crabjax.api.models import Parameters, Setup, load, warn_of
 from crabjax.counts import require_seed
 from crabjax.errors import InputError
 from crabjax.formats.builtin import DOWNLOAD, builtin_models, builtin_settings
@@ -17,6 +18,7 @@ from crabjax.formats.native.writer import native_files
 from crabjax.model.checks import check_model, unknown
 from crabjax.model.overview import overview, tier_overview
 from crabjax.model.random import spelt_out
+from crabjax.model.review import review
 from crabjax.model.stock import Model
 from crabjax.store.files import plain, write_new_folder
 
@@ -67,15 +69,21 @@ def convert(
 
 def check(model: "AnyModel | str | Path") -> dict[str, Any]:
     """A summary of the model's data. Raises one InputError with every problem found."""
-    own = load(model) if isinstance(model, str | Path) else model
-    if not isinstance(own, Model):
-        return plain(tier_overview(own))
-    # Building finds what only the formulas' values can show. It compiles nothing.
-    own = spelt_out(own)
-    Setup(own).problem()
-    return plain(overview(own))
+    own = load(model)
+    own = spelt_out(check_model(own)) if isinstance(own, Model) else own
+    found = review(own)
+    if isinstance(own, Model):
+        try:
+            Setup(own).problem()  # which finds what only the whole model can show
+        except InputError:
+            warn_of(found)  # one of them may be the cause
+            raise
+    summary = overview(own) if isinstance(own, Model) else tier_overview(own)
+    trusted = not any(one.impossible for one in found)
+    return plain({**summary, "remarks": [one.text for one in found], "trusted": trusted})
 
 
+@public
 def simulate(
     model: "AnyModel | str | Path",
     parameters: Parameters = None,
@@ -101,7 +109,7 @@ def simulate(
 def _size_structured(
     model: "AnyModel | str | Path", parameters: Parameters, corrected: bool, done: str
 ) -> tuple[Model, Mapping[str, float]]:
-    own = load(model) if isinstance(model, str | Path) else model
+    own = load(model)
     if not isinstance(own, Model):
         raise InputError(f"Only a size-structured model can be {done}, and {own.name} is not one.")
     from crabjax.api.versions import settled

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from crabjax.api.calls import public
 from crabjax.errors import InputError
 from crabjax.store.files import digest, plain, to_json
 from crabjax.store.folder import ResultFolder
@@ -107,6 +108,7 @@ class Comparison:
         )
 
 
+@public
 def compare(
     results: "Mapping[str, Result] | Sequence[Result]", *, out: str | Path | None = None
 ) -> Comparison:

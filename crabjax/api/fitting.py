@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,9 @@ import numpy as np
 import pandas as pd
 
 from crabjax import runtime
+from crabjax.api.calls import public
 from crabjax.api.models import Parameters, Setup, load
+from crabjax.api.plausibility import result_checks
 from crabjax.api.processes import (
     corrected_means,
     has_processes,
@@ -61,9 +64,12 @@ class Evaluation:
     def components(self) -> dict[str, float]:
         return self.point.components
 
-    @property
+    @cached_property
     def checks(self) -> tuple[Check, ...]:
-        return self.point.checks
+        """Of the calculation, of the input, and of whether the result is possible."""
+        with runtime.computing():
+            found = result_checks(self.setup, self.point, isinstance(self, Fit))
+        return (*self.point.checks, *found)
 
     @property
     def trusted(self) -> bool:
@@ -199,9 +205,9 @@ class Fit(Evaluation):
 
     @property
     def bounds(self) -> pd.DataFrame:
-        """The estimates that lie within 1% of their stored range from a bound."""
+        """The estimates within 1% of their stored range, and two standard errors, of a bound."""
         table, estimates = self.point.problem.parameters, self.estimates
-        near = at_bounds(self.point.x, table.lower, table.upper)
+        near = at_bounds(self.point.x, table.lower, table.upper, self.point.parameter_se)
         sides = np.where(near["lower"], "lower", "upper")
         on = (self.point.x == table.lower) | (self.point.x == table.upper)
         columns = estimates[["estimate", "lower", "upper", "scale", "original"]]
@@ -250,6 +256,7 @@ class Fit(Evaluation):
         super()._write(folder, command)
 
 
+@public
 def evaluate(
     model: "AnyModel | str | Path",
     parameters: Parameters = None,
@@ -268,9 +275,11 @@ def evaluate(
         result = Evaluation(setup, point, _corrected_ofl(setup, point, peel))
     if folder is not None:
         result._write(folder, "evaluate")
+    warn_unless_trusted("These values are not to be trusted.", result.checks)
     return result
 
 
+@public
 def fit(
     model: "AnyModel | str | Path",
     parameters: Parameters = None,
@@ -293,7 +302,7 @@ def fit(
         require_processes(setup.model, "a bias correction")
     with runtime.on_device(device), reporting(progress) as report:
         problem = setup.problem()
-        folder = setup.claim(out, "fit")
+        folder = setup.claim(out, "fit", bias_correct=bias_correct or None)
         checkpoints = folder.checkpoints if folder else None
         found = inference.solve(
             problem, phased=parameters is None, checkpoints=checkpoints, progress=report
@@ -303,7 +312,8 @@ def fit(
             result = replace(result, means=corrected_means(found))
     if folder is not None:
         result._write(folder, "fit")
-    warn_unless_trusted("The fit did not converge.", result.checks)
+    headline = "This fit is not to be trusted." if result.converged else "The fit did not converge."
+    warn_unless_trusted(headline, result.checks)
     return result
 
 
@@ -311,7 +321,7 @@ def verdict(checks: tuple[Check, ...]) -> dict[str, Any]:
     return {"trusted": all_passed(checks), "checks": [asdict(check) for check in checks]}
 
 
-def warn_unless_trusted(headline: str, checks: tuple[Check, ...], stacklevel: int = 3) -> None:
+def warn_unless_trusted(headline: str, checks: tuple[Check, ...], stacklevel: int = 4) -> None:
     """So that a script which never reads the checks still hears of a failure."""
     if failures := [check.finding for check in checks if not check.passed]:
         warnings.warn(" ".join([headline, *failures]), RuntimeWarning, stacklevel=stacklevel)

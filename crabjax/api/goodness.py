@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crabjax.api.calls import public
 from crabjax.api.fitting import Evaluation, Fit
 from crabjax.api.study import Study, failures, outcome, running, size_structured
 from crabjax.counts import MOST_REFITS, require_count, require_seed
@@ -21,6 +22,7 @@ from crabjax.store.folder import ResultFolder
 from crabjax.studies import residuals as patterns
 from crabjax.studies.reweighting import METHODS, sample_sizes, with_sample_sizes
 
+LARGE_RESIDUAL = 4.0  # one in 16,000 by chance, so about one model in 50
 _SETTLED = 0.01  # no multiplier changes by more than this share
 
 
@@ -52,10 +54,23 @@ class Residuals(Study[Evaluation]):
         return patterns.statistics(pd.concat([t[t["fitted"]] for t in tables], ignore_index=True))
 
     def _checks(self) -> Iterator[Check]:
-        return pattern_checks(self.statistics)
+        yield from large_residuals(self.totals[self.totals["fitted"]])
+        yield from pattern_checks(self.statistics)
 
     def _findings(self) -> dict[str, Any]:
         return {"statistics": self.statistics, "sample_sizes": self.sample_sizes}
+
+
+def large_residuals(rows: pd.DataFrame) -> Iterator[Check]:
+    """Of catches and indices."""
+    large = rows[rows["standardised"].abs() > LARGE_RESIDUAL]
+    large = large.sort_values("standardised", key=abs, ascending=False)
+    if len(large):
+        facts = large[["series", "kind", "year", "standardised"]].to_numpy()
+        named = listing(("{} ({}) in {}, {:+.1f}".format(*row) for row in facts), 3)
+        finding = f"Residuals are over {LARGE_RESIDUAL:g} standard deviations for {named}."
+        advice = "Check these rows, and whether the model can follow them."
+        yield Check("large_residual", True, finding, advice, warning=True)
 
 
 def pattern_checks(table: pd.DataFrame) -> Iterator[Check]:
@@ -79,6 +94,7 @@ def pattern_checks(table: pd.DataFrame) -> Iterator[Check]:
             yield Check(name, True, f"{finding} {names}.", advice, warning=True)
 
 
+@public
 def residuals(
     fit: Evaluation, *, seed: int = 0, device: str | None = None, out: str | Path | None = None
 ) -> Residuals:
@@ -145,6 +161,7 @@ def require_reweighting(method: str, iterations: int, largest: float) -> None:
         raise InputError(f"The largest weight must be above 0, not {largest}.")
 
 
+@public
 def reweight(
     fit: Fit,
     method: str = "francis",

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from crabjax.api.calls import public
 from crabjax.api.fitting import Fit
 from crabjax.api.study import Study, failures, predictions_of, running
 from crabjax.errors import InputError
@@ -31,14 +32,16 @@ class Hindcast(Study[Fit]):
 
     def _checks(self) -> Iterator[Check]:
         yield from failures((f"Without data from {year}" for year in self.years), self.solutions)
-        if len(poor := self.skill.query("mase > 1")["series"]):
-            finding = f"The last observed value predicts better than the model for {listing(poor)}."
+        if len(poor := self.skill.query("mase > 1")):
+            named = listing(f"{s} (MASE {m:.2f})" for s, m in poor[["series", "mase"]].to_numpy())
+            finding = f"The last observed value predicts better than the model for {named}."
             yield Check("mase", True, finding, "Treat short-term trends with care.", warning=True)
 
     def _findings(self) -> dict[str, Any]:
         return {"skill": self.skill, "predictions": self.predictions}
 
 
+@public
 def hindcast(
     fit: Fit,
     years: int = 5,

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crabjax.api.calls import public
 from crabjax.api.fitting import Fit
 from crabjax.api.study import Study, outcome, running
 from crabjax.counts import MOST_REFITS, require_count, require_seed
@@ -20,6 +21,8 @@ from crabjax.store.folder import ResultFolder
 from crabjax.studies.jitter import distances, group_optima, jittered
 
 FRACTION = 0.3
+RIVAL_GAP = 3.0  # in the objective: a likelihood ratio of 1 in 20
+RIVAL_CHANGE = 0.1  # in the OFL: the smallest buffer that the Council uses
 _SEPARATING = 10  # parameters listed for each optimum
 
 
@@ -91,6 +94,7 @@ class Jitter(Study[Fit]):
         converged, runs = sum(one.converged for one in self.solutions), len(self.solutions)
         finding, advice = f"{converged} of {runs} runs converged.", "Try a smaller fraction."
         yield Check("jitter_runs", converged > 0, finding, advice, 0 < converged < 0.8 * runs)
+        yield from self._rivals()
         if self.beats_fit:
             best, fit = (outcome(one.point) for one in (self.best, self.fit))
             finding = (
@@ -100,6 +104,22 @@ class Jitter(Study[Fit]):
             )
             advice = "Go on from the better fit: `.best`, or jitter/best in the result folder."
             yield Check("better_optimum", True, finding, advice, warning=True)
+
+    def _rivals(self) -> Iterator[Check]:
+        table = self.optima
+        if len(table) < 2 or not (ofl := table["ofl"].iloc[0]) > 0:
+            return
+        table = table.assign(gap=table["objective"] - table["objective"].iloc[0])
+        table = table.assign(change=table["ofl"] / ofl - 1)
+        rivals = table[(table["gap"] < RIVAL_GAP) & (table["change"].abs() > RIVAL_CHANGE)]
+        if len(rivals := rivals[~rivals["reported"]]):  # that one has its own finding
+            rival = rivals.iloc[int(rivals["change"].abs().argmax())]
+            finding = (
+                f"A rival optimum, only {rival['gap']:.2g} worse in the objective, has an OFL of "
+                f"{rival['ofl']:.6g} ({rival['change']:+.0%})."
+            )
+            advice = "The data hardly choose between them."
+            yield Check("rival_optimum", True, finding, advice, warning=True)
 
     def _findings(self) -> dict[str, Any]:
         return {
@@ -121,6 +141,7 @@ def require_jitter(runs: int, fraction: float, seed: int) -> None:
         raise InputError(f"The jitter fraction must be above 0 and at most 3, not {fraction}.")
 
 
+@public
 def jitter(
     fit: Fit,
     runs: int = 20,

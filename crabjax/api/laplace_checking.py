@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
+from crabjax.api.calls import public
 from crabjax.api.fitting import Fit
 from crabjax.api.processes import require_processes
 from crabjax.api.study import Study, running
@@ -74,6 +75,7 @@ def require_replicates(model: Any, replicates: int, seed: int) -> Model:
     return require_processes(model, "a check of the Laplace approximation")
 
 
+@public
 def laplace_check(
     fit: Fit,
     replicates: int = 100,

@@ -1,13 +1,20 @@
 """Load a model, and turn it into a Problem."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from crabjax.errors import InputError
+import numpy as np
+
+from crabjax.api.scales import SCALE_COLUMNS, to_natural
+from crabjax.errors import InputError, InputWarning, explained
 from crabjax.formats.builtin import find_model
 from crabjax.formats.tier_models import read_estimates, read_tier_model
+from crabjax.model.remarks import Remark
+from crabjax.model.settings import Settings
 from crabjax.model.tiers import Tier4Model, Tier5Model, TierModel
 from crabjax.store.files import digest
 from crabjax.store.folder import ResultFolder
@@ -19,7 +26,10 @@ if TYPE_CHECKING:
     AnyModel = Model | Tier4Model | Tier5Model
 
 Parameters = str | Path | Mapping[str, float] | None
-"""A parameter file, or stored values by name. None means the model's initial values."""
+"""A parameter file, or stored values by name: logarithms, for a parameter on the log scale.
+
+None means the model's initial values.
+"""
 
 
 def load(
@@ -27,15 +37,29 @@ def load(
     *,
     random: str | Iterable[str] = (),
     program_version: str | None = None,
+    biomass_unit: str | None = None,
+    numbers_unit: str | None = None,
 ) -> "AnyModel":
     """Read a built-in model by name, or one from its main file, or from its folder or zip.
 
     `random` adds random processes, such as "recruitment" or "natural_mortality=ar1".
     `program_version` is the version of GMACS or TCSAM02 to read its files as, such as "2.20.14".
+    The units, such as "t" and "thousands", replace the model's labels and convert nothing.
     """
     if program_version is not None and not isinstance(model, str | Path):
         raise InputError("A program version is for reading files, and this model is read already.")
-    own = _read(model, program_version) if isinstance(model, str | Path) else model
+    own: Any = model
+    if isinstance(model, str | Path):
+        try:
+            own = _read(model, program_version)
+        except OSError as error:
+            raise explained(error, model, "cannot be read") from None
+    elif not isinstance(model, Settings | TierModel):
+        raise InputError(f"A model is a name, a path or what `load` gives, not {model!r:.80}.")
+    if units := {k: v for k, v in (("biomass", biomass_unit), ("numbers", numbers_unit)) if v}:
+        if isinstance(own, TierModel):
+            raise InputError(f"{own.name} is not size-structured, so its tables must be in tonnes.")
+        own = own.but(units=own.units.but(**units))
     if not random:
         return own
     if isinstance(own, TierModel):
@@ -64,7 +88,7 @@ class Setup:
 
     @classmethod
     def of(cls, model: "AnyModel | str | Path", parameters: Parameters, corrected: bool) -> "Setup":
-        model = load(model) if isinstance(model, str | Path) else model
+        was_read, model = isinstance(model, str | Path), load(model)
         if isinstance(model, Tier5Model):
             raise InputError(f"{model.name} is in Tier 5, which has nothing to fit. Use assess.")
         if not isinstance(model, Tier4Model):
@@ -78,7 +102,43 @@ class Setup:
             parameters = {name: float(value) for name, value in parameters.items()}
             if unknown := sorted(set(parameters) - set(model.elements()["name"])):
                 raise InputError(f"The model has no parameter called {', '.join(unknown)}.")
-        return cls(model.corrected() if corrected else model, parameters, corrected)
+        if not isinstance(model, Tier4Model) and not was_read:
+            from crabjax.model.checks import check_model
+
+            check_model(model)  # it may have been edited in Python
+        setup = cls(model.corrected() if corrected else model, parameters, corrected)
+        warn_of(setup.remarks)
+        return setup
+
+    @cached_property
+    def remarks(self) -> list[Remark]:
+        """What is impossible or unlikely in the model, and in the values that were given."""
+        from crabjax.model.review import review
+
+        if self.start is None:
+            return review(self.model)
+        table = (
+            self.model.elements().set_index("name").reindex(list(self.start)).dropna(subset="scale")
+        )
+        stored = np.array([self.start[name] for name in table.index], float)
+        table["value"] = to_natural(stored, *(table[c].to_numpy() for c in SCALE_COLUMNS))[0]
+        found = review(self.model, table["value"].to_dict())  # type: ignore[arg-type]
+        nearest = table["value"].clip(table["lower"], table["upper"])
+        outside = table[
+            ~np.isclose(table["value"], nearest, 1e-5, 1e-8) & (table.get("phase", 1) > 0)
+        ]
+        if named := [
+            f"{name} is {row['value']:g}, with bounds {row['lower']:g} to {row['upper']:g}"
+            for name, row in outside.head(5).iterrows()
+        ]:
+            more = f"; and {len(outside) - 5} more" * (len(outside) > 5)
+            found.append(
+                Remark(
+                    f"Some given values are outside their bounds: {'; '.join(named)}{more}. In "
+                    "Python, a mapping of parameters holds stored values, which may be logarithms."
+                )
+            )
+        return found
 
     def problem(self) -> "Problem":
         if isinstance(self.model, Tier4Model):
@@ -108,6 +168,11 @@ class Setup:
         start = None if self.start is None else digest(sorted(self.start.items()))
         settings = {"parameters": start, "corrected": self.corrected, **settings}
         return ResultFolder.claim(out, command, inputs_of(self.model), settings, seed)
+
+
+def warn_of(remarks: Iterable[Remark]) -> None:
+    for remark in remarks:
+        warnings.warn(remark.text, InputWarning, stacklevel=1)  # from one place, so each shows once
 
 
 def inputs_of(model: "AnyModel") -> dict[str, str]:

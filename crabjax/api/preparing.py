@@ -17,7 +17,8 @@ from crabjax.counts import require_seed
 from crabjax.errors import InputError, InputWarning
 from crabjax.formats.native.places import Places
 from crabjax.formats.tables import TableSource
-from crabjax.formats.tables_grid import decode, read_bytes
+from crabjax.formats.tables_grid import read_bytes
+from crabjax.formats.text import decode
 from crabjax.preparation.recipe import Recipe
 from crabjax.store.files import csv_text, digest, plain, to_json, write_new_folder
 from crabjax.store.folder import FORMAT_VERSION, MANIFEST

@@ -11,8 +11,7 @@ from crabjax.errors import InputError
 from crabjax.formats import field_data, fishery_data
 from crabjax.formats.model_index import read_model_index
 from crabjax.formats.tables import TableSource
-from crabjax.management.status import tonnes_in
-from crabjax.model.ranges import expand
+from crabjax.model.units import tonnes_in
 from crabjax.preparation.cpue import cpue_tables
 from crabjax.preparation.crab import Biology, Tables, place, remark
 from crabjax.preparation.design import at_stations, stations_of
@@ -80,12 +79,13 @@ class Steps:
                 listed = ", ".join(found) or "none"
                 raise InputError(f"{source}: there is no DISTRICT {min(absent)}; it has {listed}.")
             hauls = hauls[hauls["district"].isin(survey.districts)]
-        hauls = _in_years(hauls, survey.years)
+        hauls = field_data.in_years(hauls, survey.years)
         if (outside := hauls["area"].isna().to_numpy()).any():
             remark(f"{place(hauls, outside)}: left out, with no STRATUM or no TOTAL_AREA.")
         hauls = hauls[~outside & ~(hauls["retow"] & (survey.retows == "ignore"))]
         if hauls.empty:
             raise InputError(f"{source}: no haul is left in these years, districts and strata.")
+        hauls = field_data.with_usable_areas(hauls, crab)
         return stations_of(hauls), at_stations(crab, hauls, survey.retows)
 
     def _beside(self, study: SideBySide, stations: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame]:
@@ -111,8 +111,9 @@ class Steps:
 
     def _model_index(self, index: ModelIndex) -> pd.DataFrame:
         source = self.find(index.table)
-        rows, unit = read_model_index(source, index.unit, index.category, index.stratum)
-        rows = _in_years(rows, index.years)
+        rows, unit = read_model_index(
+            source, index.unit, index.category, index.stratum, index.years
+        )
         if unit == "crab":
             return rows.assign(measure="numbers")
         return rows.assign(value=rows["value"] * cast(float, tonnes_in(unit)), measure="biomass")
@@ -120,10 +121,3 @@ class Steps:
 
 def _from_size(crab: pd.DataFrame, cut: float) -> np.ndarray:
     return np.where(crab["size"].isna(), np.nan, crab["size"] >= cut)
-
-
-def _in_years(rows: pd.DataFrame, years: str) -> pd.DataFrame:
-    kept = rows["year"].isin(expand(years, int(rows["year"].min()), int(rows["year"].max())))
-    if not kept.any():
-        raise InputError(f"{rows.attrs['source']}: it has none of the years {years}.")
-    return rows[kept]

@@ -5,8 +5,8 @@ from typing import cast
 
 import pandas as pd
 
-from crabjax.management.status import tonnes_in
 from crabjax.model.ranges import as_ranges
+from crabjax.model.units import tonnes_in
 from crabjax.preparation.compositions import stacked
 from crabjax.preparation.crab import Tables, remark
 from crabjax.preparation.fishery import tier4_catch

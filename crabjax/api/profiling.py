@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crabjax.api.calls import public
 from crabjax.api.fitting import Fit
 from crabjax.api.processes import has_processes
 from crabjax.api.scales import to_stored
@@ -90,6 +91,7 @@ class Profile(Study[Fit]):
         return {**facts, "interval": self.interval, "points": points}
 
 
+@public
 def profile(
     fit: Fit,
     over: str,

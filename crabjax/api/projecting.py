@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from crabjax.api import futures
+from crabjax.api.calls import public
 from crabjax.api.fitting import Evaluation
 from crabjax.api.sampling import Posterior
 from crabjax.api.study import Study, running
@@ -52,6 +53,10 @@ class Projection(Study[Evaluation]):
     @property
     def years(self) -> np.ndarray:
         return self.origin.model.last_year + 1 + np.arange(self.values.shape[2])
+
+    def _of_user_code(self) -> Any:
+        ruled = [one.policy == "rule" for one in self.policies]
+        return self.values[ruled][..., COLUMNS.index("tac")].mean((1, 2)) if any(ruled) else None
 
     @property
     def trajectories(self) -> pd.DataFrame:
@@ -233,6 +238,7 @@ class Projection(Study[Evaluation]):
         folder.write_json(f"{command}/summary.json", self.summary())
 
 
+@public
 def project(
     fit: Evaluation | Posterior,
     *,

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from crabjax.api.calls import public
 from crabjax.api.fitting import Fit
 from crabjax.api.study import Study, outcome, running, series_of
 from crabjax.inference.batch import Progress
@@ -16,6 +17,8 @@ from crabjax.inference.solution import Solution
 from crabjax.studies.retrospective import mohns_rho, peels_to_refit, relative_difference
 
 SERIES = ("mmb", "recruitment")
+USUAL_RHO = (-0.22, 0.30)
+"""The wider of the two guides of Hurtado-Ferro et al. (2015)."""
 CONVENTION = (
     "Mohn's rho is the mean of (peel - full fit) / full fit in each peel's last year. "
     "It is positive when later data revise the estimates downwards."
@@ -60,6 +63,11 @@ class Retrospective(Study[Fit]):
         return pd.concat(tables, ignore_index=True).drop(columns="se")
 
     def _checks(self) -> Iterator[Check]:
+        if (rho := self.mohns_rho["mmb"]) < USUAL_RHO[0] or rho > USUAL_RHO[1]:
+            way = "down" if rho > 0 else "up"
+            finding = f"Mohn's rho for MMB is {rho:+.2f}: later data revise MMB {way}wards."
+            advice = "The usual range is {:+.2f} to {:+.2f}.".format(*USUAL_RHO)
+            yield Check("mohns_rho", True, finding, advice, warning=True)
         said = {check.finding for check in self.fit.checks}
         for years, one in enumerate(self.solutions, 1):
             for check in one.checks:
@@ -67,9 +75,15 @@ class Retrospective(Study[Fit]):
                     yield replace(check, finding=f"Peel {years}: {check.finding}")
 
     def _findings(self) -> dict[str, Any]:
-        return {"peels": self.peels, "mohns_rho": self.mohns_rho, "sign_convention": CONVENTION}
+        return {
+            "peels": self.peels,
+            "mohns_rho": self.mohns_rho,
+            "sign_convention": CONVENTION,
+            "peel_keeps_next_survey": bool(self.fit.model.survey_lead()),
+        }
 
 
+@public
 def retro(
     fit: Fit,
     peels: int = 10,

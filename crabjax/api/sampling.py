@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from crabjax import runtime
+from crabjax.api.calls import public
 from crabjax.api.fitting import Fit, unit_of, verdict, warn_unless_trusted
 from crabjax.api.progress import reporting
 from crabjax.api.scales import SCALE_COLUMNS, to_natural
@@ -163,6 +164,7 @@ class Posterior:
         folder.write_json("sample/summary.json", self.summary())
 
 
+@public
 def sample(
     fit: Fit,
     *,

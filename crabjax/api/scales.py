@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, logit
 
 from crabjax.model.parameters import LOGIT_LIMIT
 
@@ -14,12 +13,14 @@ def to_natural(stored: Any, scale: Any, lower: Any, upper: Any) -> tuple[np.ndar
     """The natural values, and their slopes in the stored ones. The arguments broadcast."""
     scales = [np.asarray(scale) == name for name in ("log", "logit")]
     with np.errstate(all="ignore"):  # each form is also computed where it does not apply
-        grown, share, span = np.exp(stored), expit(stored), upper - lower
+        grown, share, span = np.exp(stored), 1 / (1 + np.exp(-stored)), upper - lower
         natural = np.select(scales, [grown, lower + span * share], stored)
         return natural, np.select(scales, [grown, span * share * (1 - share)], 1.0)
 
 
 def to_stored(natural: np.ndarray, scale: str, lower: float, upper: float) -> np.ndarray:
     if scale == "logit":
-        return np.clip(logit((natural - lower) / (upper - lower)), -LOGIT_LIMIT, LOGIT_LIMIT)
+        with np.errstate(divide="ignore"):
+            logits = np.log(natural - lower) - np.log(upper - natural)
+        return np.clip(logits, -LOGIT_LIMIT, LOGIT_LIMIT)
     return np.log(natural) if scale == "log" else natural

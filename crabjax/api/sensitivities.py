@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crabjax.api.calls import public
 from crabjax.api.fitting import Fit
 from crabjax.api.retrospective import peeled
 from crabjax.api.study import (
@@ -22,7 +23,7 @@ from crabjax.api.study import (
 )
 from crabjax.errors import InputError
 from crabjax.inference.batch import Progress
-from crabjax.inference.checks import Check
+from crabjax.inference.checks import Check, listing
 from crabjax.inference.solution import Solution
 from crabjax.model.checks import unknown
 from crabjax.population.predictions import Predictions
@@ -30,6 +31,7 @@ from crabjax.population.weighting import weighted
 from crabjax.studies import sensitivity as variants
 from crabjax.studies.retrospective import mohns_rho
 
+LARGE_CHANGE = 0.25  # in the OFL: the usual buffer, which such a change would use up
 _STAND_INS = {"low": 0.25, "high": 0.75}
 
 
@@ -62,12 +64,21 @@ class Sensitivity(Study[Fit]):
         return pd.concat(tables, ignore_index=True).drop(columns="se")
 
     def _checks(self) -> Iterator[Check]:
-        return failures(self.solutions, self.solutions.values())
+        yield from failures(self.solutions, self.solutions.values())
+        runs = self.runs.sort_values("ofl_change", key=abs, ascending=False)
+        if len(large := runs[runs["ofl_change"].abs() > LARGE_CHANGE]):
+            facts = large[["ofl", "ofl_change", "source"]].to_numpy()
+            how = "without" if self.weight == 0 else f"with {self.weight:g} times the weight on"
+            named = listing((f"{a:.4g} ({b:+.0%}) {how} {source}" for a, b, source in facts), 3)
+            finding = f"The OFL of {self.fit.point.derived['ofl']:.4g} becomes {named}."
+            advice = "The advice rests on how these data are weighted against the rest."
+            yield Check("influential_data", True, finding, advice, warning=True)
 
     def _findings(self) -> dict[str, Any]:
         return {"weight": self.weight, "runs": self.runs}
 
 
+@public
 def sensitivity(
     fit: Fit,
     sources: Sequence[str] | None = None,
@@ -110,6 +121,7 @@ def sensitivity(
 class MissingSurvey(Study[Fit]):
     TABLES = ("runs", "timeseries")
 
+    survey: str
     survey_years: tuple[int, ...]  # by peel
     solutions: dict[tuple[int, str], Solution] = field(repr=False)  # by peel and survey
 
@@ -150,6 +162,7 @@ class MissingSurvey(Study[Fit]):
     def _findings(self) -> dict[str, Any]:
         changes = self.runs.query("survey == 'missing'")["ofl_change"]
         return {
+            "survey": self.survey,
             "runs": self.runs,
             "mean_ofl_change": changes.mean(),
             "root_mean_square_ofl_change": (changes**2).mean() ** 0.5,
@@ -157,20 +170,27 @@ class MissingSurvey(Study[Fit]):
         }
 
 
+@public
 def missing_survey(
     fit: Fit,
     peels: int = 3,
     *,
+    survey: str | None = None,
     device: str | None = None,
     scheduler: str | None = None,
     out: str | Path | None = None,
     progress: bool | Progress = True,
 ) -> MissingSurvey:
-    """Refit the model and each peel without its last survey, and the model with stand-ins."""
+    """Refit the model and each peel without its last survey, and the model with stand-ins.
+
+    `survey` is the fleet that is missed. The default is the one with an index in the most years.
+    """
     problems = [fit.point.problem, *(peeled(fit, peels) if peels else [])]
     predictions = predictions_of(fit)
-    surveys = [variants.last_survey(problem, predictions.observations) for problem in problems]
-    with running(fit, "missing-survey", device, scheduler, out, progress, peels=peels) as run:
+    name, rows = variants.one_survey(predictions.observations, survey)
+    surveys = [variants.last_survey(problem, rows) for problem in problems]
+    settings: dict[str, Any] = {"peels": peels, "survey": name}
+    with running(fit, "missing-survey", device, scheduler, out, progress, **settings) as run:
         # Parameters that only the survey informs must not keep the values that it gave them.
         blind = [weighted(p, rows, 0.0) for p, rows in zip(problems, surveys, strict=True)]
         phased = fit.setup.start is None
@@ -188,4 +208,4 @@ def missing_survey(
             solutions |= {(0, name): one for name, one in zip(_STAND_INS, found, strict=True)}
     years = tuple(int(rows["year"].iloc[0]) for rows in surveys)
     by_peel = dict(sorted(solutions.items(), key=lambda item: item[0][0]))
-    return run.finish(MissingSurvey(fit, years, by_peel))
+    return run.finish(MissingSurvey(fit, name, years, by_peel))

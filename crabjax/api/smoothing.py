@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from crabjax import runtime
+from crabjax.api.calls import public
+from crabjax.errors import InputWarning
 from crabjax.formats.survey import read_survey
 from crabjax.formats.tables import TableSource
 from crabjax.smoother.result import SmootherFit, fit_survey
@@ -12,6 +14,7 @@ from crabjax.store.files import digest
 from crabjax.store.folder import ResultFolder
 
 
+@public
 def smooth(
     survey: TableSource,
     cpue: TableSource | None = None,
@@ -25,6 +28,8 @@ def smooth(
     `options` are the keys of `options.json`, and override those in it.
     """
     model = read_survey(survey, cpue, options)
+    for remark in model.remarks:
+        warnings.warn(remark.text, InputWarning, stacklevel=3)
     folder = None
     if out is not None:
         inputs = {**model.sources, "model settings and data": digest(model.content())}
@@ -37,5 +42,5 @@ def smooth(
             folder.write_json("smooth/summary.json", fit.summary())
     if not fit.converged:
         message = f"The smoother did not converge: {'; '.join(fit.failures)}."
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
     return fit

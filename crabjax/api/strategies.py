@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from crabjax.api import futures
+from crabjax.api.calls import public
 from crabjax.api.fitting import Evaluation
 from crabjax.api.models import inputs_of
 from crabjax.api.sampling import Posterior
@@ -19,9 +20,9 @@ from crabjax.errors import InputError
 from crabjax.inference.batch import Progress
 from crabjax.inference.checks import Check, listing
 from crabjax.management.harvest_rules import ADOPTED, LARGE_SIZE, Rule, Rules, named_rules
-from crabjax.management.status import tonnes_in
 from crabjax.model.ranges import as_ranges
 from crabjax.model.stock import Model
+from crabjax.model.units import tonnes_in
 from crabjax.population.monitoring import future_seasons
 from crabjax.store.checkpoints import Checkpoints
 from crabjax.store.files import digest
@@ -128,6 +129,10 @@ class Strategies(Study[Evaluation]):
     def _checks(self) -> Iterator[Check]:
         yield from futures.females_missing(self.operating.model, self.rules)
         yield from futures.curve_at_limit(self.loop.recruitment.curve(self.operating.central))
+        if self.operating.fit is self.fit and not self.loop.implementation_cv:
+            finding = "Managers here know the true model and catch exactly what they mean to."
+            advice = "That understates risk. Add implementation error, or another operating model."
+            yield Check("understated_risk", True, finding, advice, warning=True)
         if not np.isfinite(self.values[..., COLUMNS.index("mmb")]).all():
             yield Check("finite", False, "Some futures are not finite.", "Check the parameters.")
         if len(counts := self.failures["rule"].value_counts(sort=False)):
@@ -162,9 +167,13 @@ class Strategies(Study[Evaluation]):
             "average_years": as_ranges((self.operating.model.first_year + terms.averaged).tolist()),
             "buffer": terms.buffer,
             "cap": terms.cap,
+            "implementation_cv": self.loop.implementation_cv,
             "b_msy": self.operating.central.b_msy,
             "rules": rules,
         }
+
+    def _of_user_code(self) -> Any:
+        return self.values[..., COLUMNS.index("tac")].mean((1, 2))
 
     def _write(self, folder: ResultFolder, command: str) -> None:
         from crabjax.report.strategies import write_strategy_report
@@ -176,6 +185,7 @@ class Strategies(Study[Evaluation]):
         folder.write_json(f"{command}/summary.json", self.summary())
 
 
+@public
 def mse(
     fit: Evaluation | Posterior,
     rules: Rules = ADOPTED,
@@ -193,6 +203,7 @@ def mse(
     average_years: str | None = None,
     buffer: float | None = None,
     cap: str = "ofl",
+    implementation_cv: float = 0.0,
     seed: int = 0,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -203,9 +214,11 @@ def mse(
 
     The truth is `fit`, or each of a posterior's draws, unless `operating` gives another.
     With `estimator="refit"`, the model of `fit` is refitted to simulated data every year.
+    With `implementation_cv`, the fleet takes what it is allowed times a lognormal error of mean 1.
     """
     named = named_rules(rules)
     require_loop(named, replicates, years, estimator, burn_in, seed, workers, scheduler)
+    require_implementation_cv(implementation_cv)
     study = "a strategy evaluation"
     assessed = futures.Origin(fit, study, faults=False)
     truth = assessed if operating is None else futures.Origin(operating, study, faults=False)
@@ -226,11 +239,14 @@ def mse(
     other = operating and digest(inputs_of(truth.model), round(truth.fit.objective, 3))[:16]
     record: dict[str, Any] = {**design, **policy, "estimator": estimator, "seed": seed}
     record |= {"operating": other, "posterior": truth.identity(), "recruitment": asdict(recruits)}
+    record["implementation_cv"] = implementation_cv or None
     with running(assessed.fit, "mse", "cpu", None, out, progress, **record) as run:
         truths = truth.truths(replicates, seed, recruits)
         refits = _estimator(assessed, years, run.progress) if estimator == "refit" else None
         fisheries = tuple(truth.outlooks.fisheries)
-        loop = Loop(years, seed, recruits, true_terms, fisheries, refits, terms)
+        loop = Loop(
+            years, seed, recruits, true_terms, fisheries, refits, terms, float(implementation_cv)
+        )
         values = run_replicates(
             loop,
             truths,
@@ -264,6 +280,11 @@ def require_loop(
         raise InputError(f"There can be from 1 to {MOST_WORKERS} workers, not {workers}.")
     if workers is not None and scheduler is not None:
         raise InputError("A scheduler has its own workers. Give one or the other.")
+
+
+def require_implementation_cv(cv: float) -> None:
+    if not 0 <= cv <= 1:
+        raise InputError(f"The implementation CV is from 0 to 1, such as 0.1, and not {cv}.")
 
 
 def require_alike(assessed: Model, truth: Model, estimator: str) -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from crabjax import runtime
@@ -58,6 +59,10 @@ class Study(Generic[F]):
     def _findings(self) -> dict[str, Any]:
         raise NotImplementedError
 
+    def _of_user_code(self) -> Any:
+        """What shows that a function of the user's was edited, which no hash of it can."""
+        return None
+
     def _write(self, folder: ResultFolder, command: str) -> None:
         for name in self.TABLES:
             folder.write_table(f"{command}/{name}.csv", getattr(self, name))
@@ -96,8 +101,9 @@ class Run:
 
     def finish(self, study: S) -> S:
         if self.folder is not None:
+            claim_rules(study.fit, self.folder, self.command, study._of_user_code())
             study._write(self.folder, self.command)
-        warn_unless_trusted("This result is not to be trusted.", study.checks, stacklevel=4)
+        warn_unless_trusted("This result is not to be trusted.", study.checks, stacklevel=5)
         return study
 
 
@@ -113,6 +119,13 @@ def running(
 ) -> Iterator[Run]:
     with runtime.on_device(device), connected(scheduler) as runner, reporting(progress) as report:
         yield Run(command, fit.claim(out, command, **settings), runner, report)
+
+
+def claim_rules(fit: Evaluation, folder: ResultFolder, command: str, catches: Any) -> None:
+    """Refuse to write over the results of a harvest rule that has the same name but other TACs."""
+    if catches is not None:
+        shown = {"the TACs of its harvest rules": [f"{one:.6g}" for one in np.ravel(catches)]}
+        fit.setup.claim(folder.path, f"{command} rules", **shown)  # type: ignore[arg-type]
 
 
 def size_structured(model: Any, study: str) -> Model:

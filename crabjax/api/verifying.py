@@ -11,6 +11,7 @@ import pandas as pd
 
 from crabjax import runtime
 from crabjax.api import versions
+from crabjax.api.calls import public
 from crabjax.api.fitting import verdict, warn_unless_trusted
 from crabjax.api.models import Setup, load
 from crabjax.errors import InputError
@@ -173,6 +174,7 @@ class Verification:
         return "The inputs may have been edited since, or the version may not be the author's."
 
 
+@public
 def verify(
     model: "AnyModel | str | Path",
     parameters: str | Path | None = None,

@@ -23,10 +23,11 @@ from crabjax.model.edits import carried_over, same
 from crabjax.model.stock import Model
 from crabjax.population.problem import build_problem
 from crabjax.store.cache import cache_folder
-from crabjax.store.files import digest, replacing, source_digest
+from crabjax.store.files import digest, keep_if_possible, source_digest
 
 OBJECTIVE_TOLERANCE = 1e-5
 _ROUNDINGS = 8
+_NOT_ARITHMETIC = ("origin", "notes", "units", "calendar_years")
 
 
 def settled(model: Model, parameters: Path | None = None) -> Model:
@@ -119,8 +120,7 @@ def _gives(model: Model, estimates: Mapping[str, Printed], objective: Printed) -
     reported = [name not in problem.anchors for name in problem.term_names]
     totals = with_rounding(TERMS, problem, estimates)[:, reported].sum(1)
     gives = bool(abs(totals[0] - objective.value) <= allowance(totals, objective))
-    with contextlib.suppress(OSError), replacing(file) as scratch:  # a cache is optional
-        scratch.write_bytes(b"yes" if gives else b"no")
+    keep_if_possible(file, b"yes" if gives else b"no")
     return gives
 
 
@@ -137,7 +137,7 @@ def _rivals(assumed: Model, model: Model) -> Iterator[Model]:
 
 def same_arithmetic(one: Model, other: Model) -> bool:
     return all(
-        same(value, getattr(other, name)) for name, value in one if name not in ("origin", "notes")
+        same(value, getattr(other, name)) for name, value in one if name not in _NOT_ARITHMETIC
     )
 
 

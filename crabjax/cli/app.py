@@ -73,5 +73,6 @@ def crabjax(
 ) -> None:
     """Crab stock assessment: fit, posterior, catch limit and diagnostics.
 
-    The exit status is 0, 1 for a result that is not to be trusted, or 2 for bad input.
+    The exit status is 0, 1 for a result that is not to be trusted, 2 for bad input, or 3 for a
+    fault of the machine or of crabjax.
     """

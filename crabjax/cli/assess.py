@@ -84,10 +84,12 @@ def _describe(out: Path | None, summary: Summary) -> Iterator[str]:
 
     yield f"{summary['model']}\n"
     yield from output.table(list(headline.key_figures(summary).items()))
+    if objections := headline.objections(summary):
+        yield from (*(output.paragraph(f"Caution: {text}") for text in objections), "")
     yield from map(output.paragraph, headline.sentences(summary))
     yield ""
     yield from (output.paragraph(f"Note: {note}") for note in headline.notes(summary))
-    yield from output.findings(
-        summary, "The result passed its checks.", "Do not use this result for advice."
-    )
+    others = {**summary, "checks": [c for c in summary["checks"] if not headline.is_objection(c)]}
+    passed = headline.verdict(summary) if objections else "The result passed its checks."
+    yield from output.findings(others, passed, "Do not use this result for advice.")
     yield f"The report is {out / 'report.html'}" if out else "Give --out DIR to write the report."

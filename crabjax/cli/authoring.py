@@ -65,8 +65,7 @@ def check(model: options.Model, as_json: options.Json = False) -> None:
     """Summarise a model's data and report its problems, without compiling anything."""
     from crabjax.api import authoring
 
-    summary = authoring.check(model)
-    print(json.dumps(summary) if as_json else "\n".join(_describe(summary)))
+    output.finish(authoring.check(model), as_json, _describe)
 
 
 def _wrote(file: Path, as_json: bool) -> None:
@@ -95,4 +94,11 @@ def _describe(summary: Summary) -> Iterator[str]:
     yield from (output.paragraph(f"Warning: {remark}") for remark in summary["remarks"])
     if summary["faults"]:
         yield output.paragraph(f"Faults kept from its program: {', '.join(summary['faults'])}.")
-    yield "No problems were found."
+    if not summary["trusted"]:
+        yield "Some of this input is impossible, so no result from it will be trusted."
+    else:
+        yield (
+            "The model can be run. Read its warnings first."
+            if summary["remarks"]
+            else "No problems were found."
+        )

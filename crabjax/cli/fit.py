@@ -48,6 +48,7 @@ def _describe(summary: Summary) -> Iterator[str]:
     yield from output.table(table)
     yield from random.processes(summary)
     yield from output.faults(summary, summary["ofl"])
+    cause = "converged, but failed other checks" if summary["converged"] else "did not converge"
     yield from output.findings(
-        summary, "The fit converged.", "The fit did not converge. Do not use these estimates."
+        summary, "The fit converged.", f"The fit {cause}. Do not use these estimates."
     )

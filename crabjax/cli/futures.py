@@ -107,6 +107,9 @@ def mse(
     average_years: AverageYears = None,
     buffer: Annotated[float | None, Option(help="ABC = (1 - buffer) x OFL.")] = None,
     cap: Annotated[str, Option(help="The limit that stops the fishery: ofl or abc.")] = "ofl",
+    implementation_cv: Annotated[
+        float, Option(help="The CV of what the fleet takes, about what it is allowed.")
+    ] = 0.0,
     posterior: Posterior = False,
     no_fit: NoFit = False,
     parameters: options.Parameters = None,
@@ -123,6 +126,7 @@ def mse(
 
     named = strategies.named_rules(",".join(rules or [strategies.ADOPTED]))
     strategies.require_loop(named, replicates, years, estimator, burn_in, seed, workers, scheduler)
+    strategies.require_implementation_cv(implementation_cv)
     own = _load(model, "a strategy evaluation")
     truth = own if operating_model is None else _load(operating_model, "a strategy evaluation")
     futures.recruitment_for(truth, recruitment, recruitment_years, steepness, lag)
@@ -152,6 +156,7 @@ def mse(
         average_years=average_years,
         buffer=buffer,
         cap=cap,
+        implementation_cv=implementation_cv,
         seed=seed,
         workers=workers,
         scheduler=scheduler,

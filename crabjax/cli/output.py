@@ -2,33 +2,55 @@
 
 import functools
 import json
+import os
 import sys
 import textwrap
+import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import typer
 
-from crabjax.errors import InputError
+from crabjax.errors import InputError, MachineError, explained
 
 Summary = Mapping[str, Any]
 
 
 def plain_errors(command: Callable[..., None]) -> Callable[..., None]:
-    """Bad input gives one message and status 2. Warnings are printed without their source."""
+    """An error gives one message and no traceback. Warnings are printed without their source."""
 
     @functools.wraps(command)
     def run(*args: Any, **options: Any) -> None:
-        with warnings.catch_warnings():
+        from crabjax.store.folder import holding_folders
+
+        with warnings.catch_warnings(), holding_folders():
             warnings.showwarning = lambda text, *_, **__: print(f"Warning: {text}", file=sys.stderr)
             try:
                 command(*args, **options)
-            except InputError as error:
-                print(f"Error: {error}", file=sys.stderr)
-                raise typer.Exit(2) from None
+            except (typer.Exit, typer.Abort, BrokenPipeError):
+                raise
+            except Exception as error:
+                if os.environ.get("CRABJAX_TRACEBACK"):
+                    traceback.print_exc()
+                told = _in_words(error)
+                print(f"Error: {told}", file=sys.stderr)
+                raise typer.Exit(2 if isinstance(told, InputError) else 3) from None
 
     return run
+
+
+def _in_words(error: Exception) -> Exception:
+    if isinstance(error, InputError):
+        return error
+    if isinstance(error, OSError):
+        return explained(error, error.filename or "A file", "cannot be used")
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+        return MachineError("The machine or its GPU ran out of memory. Ask for a smaller job.")
+    return RuntimeError(
+        f"crabjax failed, through no known fault of the input ({type(error).__name__}: {error}). "
+        "To report this, run it again with CRABJAX_TRACEBACK=1 in the environment."
+    )
 
 
 def finish(summary: Summary, as_json: bool, describe: Callable[[Summary], Iterable[str]]) -> None:
@@ -102,7 +124,11 @@ def faults(summary: Summary, ofl: float | None) -> Iterator[str]:
 
 def findings(summary: Summary, good: str, bad: str) -> Iterator[str]:
     for check in summary["checks"]:
+        if check["name"] == "input" and check["passed"]:
+            continue  # it went to stderr before the work began
         if check["warning"] or not check["passed"]:
             kind = "Warning" if check["passed"] else "Failed"
             yield paragraph(f"{kind}: {check['finding']} {check['advice']}")
+    if count := sum(check["name"] == "input" and check["passed"] for check in summary["checks"]):
+        yield f"Read the {f'{count} warnings' if count > 1 else 'warning'} about the input, above."
     yield good if summary["trusted"] else bad

@@ -14,6 +14,13 @@ _OPTIONS = {
         str | None,
         Option(metavar="V", help="Read the files as this version of GMACS or TCSAM02."),
     ],
+    "biomass_unit": Annotated[
+        str | None,
+        Option(metavar="UNIT", help="The unit that biomass is in, such as t or '1000 t'."),
+    ],
+    "numbers_unit": Annotated[
+        str | None, Option(metavar="UNIT", help="The unit that numbers are in, such as thousands.")
+    ],
     "random": Annotated[
         list[str] | None,
         Option(

@@ -48,10 +48,13 @@ def _describe(summary: Summary) -> Iterator[str]:
     )
     rhos = (f"{number(summary['mohns_rho'][name], '+.3f')} for {_LABELS[name]}" for name in series)
     yield f"Mohn's rho: {', '.join(rhos)}"
-    yield output.paragraph(summary["sign_convention"]) + "\n"
+    kept = "keeps" if summary["peel_keeps_next_survey"] else "loses"
+    survey = f" Each peel {kept} the survey that followed its last year."
+    yield output.paragraph(summary["sign_convention"] + survey) + "\n"
     yield from output.faults(summary, summary["ofl"])
     yield from output.findings(
         summary,
         "Every fit converged.",
-        "Not every fit converged. Mohn's rho leaves out failed peels, and is not to be trusted.",
+        "Not every fit converged or passed its checks. Mohn's rho leaves out failed peels, and is "
+        "not to be trusted.",
     )

@@ -85,6 +85,10 @@ def _describe_sensitivity(summary: Summary) -> Iterator[str]:
 def missing_survey(
     model: options.Model,
     peels: Annotated[int, Option(min=0, help="Do the same for so many peels.")] = 3,
+    survey: Annotated[
+        str | None,
+        Option(metavar="FLEET", help="The survey to miss. The default has the most years."),
+    ] = None,
     parameters: options.Parameters = None,
     corrected: options.Corrected = False,
     device: options.Device = None,
@@ -97,13 +101,16 @@ def missing_survey(
     from crabjax.api import fitting, sensitivities
 
     fit = fitting.fit(model, parameters, corrected=corrected, device=device, out=out)
-    result = sensitivities.missing_survey(fit, peels, device=device, scheduler=scheduler, out=out)
+    result = sensitivities.missing_survey(
+        fit, peels, survey=survey, device=device, scheduler=scheduler, out=out
+    )
     output.finish(result.summary(), as_json, _describe_missing_survey)
 
 
 def _describe_missing_survey(summary: Summary) -> Iterator[str]:
     change = number(summary["mean_ofl_change"], "+.1%")
-    yield f"{summary['model']}: without the last survey, the OFL changes by {change} on average\n"
+    missed = f"without the last survey by {summary['survey']}"
+    yield f"{summary['model']}: {missed}, the OFL changes by {change} on average\n"
     yield from output.records(
         summary["runs"],
         peel="Peel:d",

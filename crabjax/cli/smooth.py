@@ -21,6 +21,10 @@ def smooth(
     start_year: Annotated[int | None, Option(help="The default is the table's first.")] = None,
     end_year: Annotated[int | None, Option(help="The default is the table's last.")] = None,
     cpue: Annotated[Path | None, Option(metavar="FILE", help="A second index.")] = None,
+    use_cpue: Annotated[
+        bool | None,
+        Option("--use-cpue/--no-use-cpue", help="Whether to fit an rwout.rep's longline survey."),
+    ] = None,
     zeros: Annotated[str | None, Option(help="na, small_constant or tweedie.")] = None,
     ci_level: Annotated[float | None, Option(help="Of the intervals; 0.95 by default.")] = None,
     compare: Annotated[
@@ -37,7 +41,7 @@ def smooth(
     from crabjax.store.files import plain
 
     given: dict[str, Any] = {"start_year": start_year, "end_year": end_year, "zeros": zeros}
-    given |= {"ci_level": ci_level, "device": device}
+    given |= {"ci_level": ci_level, "use_cpue": use_cpue, "device": device}
     fit = smoothing.smooth(survey, cpue, out=out, **given)
     summary = fit.summary()
     if compare:

@@ -33,6 +33,8 @@ def find_model(model: str | Path) -> Path:
     A built-in name wins over a folder of that name, which may well hold its results.
     Write `./name` for the folder.
     """
+    if not str(model).strip():
+        raise InputError("The model's name is empty. For the current folder, write a full stop.")
     path = builtin_models().get(model) if isinstance(model, str) else None
     if path is None:
         _refuse_misspelt(str(model))

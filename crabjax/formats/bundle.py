@@ -3,7 +3,6 @@
 A zip is read in memory and never unpacked, so no entry can write anywhere.
 """
 
-import codecs
 import hashlib
 import posixpath
 import zipfile
@@ -11,6 +10,7 @@ import zlib
 from pathlib import Path
 
 from crabjax.errors import InputError
+from crabjax.formats.text import decode
 
 LARGEST_FILE = 20_000_000
 LARGEST_UNPACKED_ZIP = 200_000_000
@@ -70,7 +70,7 @@ class Bundle:
     def head(self, name: str, length: int = 65536) -> str:
         """The start of a file, to tell what kind it is; nothing if it cannot be read."""
         try:
-            return decode(self._read(name, length))
+            return decode(name, self._read(name, length))
         except InputError:
             return ""
 
@@ -83,10 +83,7 @@ class Bundle:
         return content
 
     def text(self, name: str) -> str:
-        text = decode(self.read(name))
-        if "\0" in text:
-            raise InputError(f"{self.shown(name)}: this is not a text file.")
-        return text
+        return decode(self.shown(name), self.read(name))
 
     def _read(self, name: str, most: int) -> bytes:
         try:
@@ -116,19 +113,6 @@ class Bundle:
         if name in ("..", "/"):
             return [name]
         return [p.name for p in (self.place / folder).iterdir() if p.name.lower() == name.lower()]
-
-
-def decode(content: bytes) -> str:
-    """Text with newlines for line ends, from UTF-8, UTF-16 with its mark, or Latin-1."""
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = content.decode("utf-16", errors="replace")
-    else:
-        content = content.removeprefix(codecs.BOM_UTF8)
-        try:
-            text = content.decode("utf-8")
-        except UnicodeDecodeError:
-            text = content.decode("latin-1")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _beside(name: str, other: str) -> str:

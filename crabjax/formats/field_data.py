@@ -10,8 +10,12 @@ import pandas as pd
 from crabjax.errors import InputError, InputWarning
 from crabjax.formats.tables import YEAR, Column, TableSource, locate, refuse
 from crabjax.formats.tables_long import read_long_table
+from crabjax.model.ranges import expand
+from crabjax.model.remarks import plain_spelling
 
 _RETOW = 17
+_UNSTRATIFIED = ("NORTH", "UNSTRAT")
+_STATION_AREA = 401  # square nautical miles
 _LARGEST_SIZE = 400.0  # mm; no crab is this large, so it is a code for a missing size
 _WORDS = {
     "sex": {
@@ -57,9 +61,8 @@ _CRAB = {
     "shell": label_column("SHELL_CONDITION", "shell"),
     "clutch": label_column("CLUTCH_SIZE"),
     "maturity": label_column("MATURITY"),
-    "grams": replace(
-        _optional("CALCULATED_WEIGHT_1MM", "calculated weight", minimum=0), units=_GRAMS
-    ),
+    "grams": replace(_optional("CALCULATED_WEIGHT", minimum=0), units=_GRAMS),
+    "grams_1mm": replace(_optional("CALCULATED_WEIGHT_1MM", minimum=0), units=_GRAMS),
     "species": label_column("SPECIES"),
 }
 
@@ -93,7 +96,7 @@ def refuse_repeats(table: pd.DataFrame, keys: Sequence[str]) -> None:
 def refuse_respellings(table: pd.DataFrame, key: str) -> None:
     """A second spelling would make a second stratum, and count its area twice."""
     firsts = table[key].drop_duplicates()
-    plain = firsts.str.normalize("NFKC").str.casefold().str.strip(" .,;:'*_")
+    plain = firsts.map(plain_spelling)
     usual = firsts.groupby(plain).transform("first")
     cause = "{} {!r} is also spelt {!r}. Use one spelling."
     odd = firsts[firsts != usual]
@@ -142,9 +145,33 @@ def read_hauls(source: TableSource, strata: TableSource | None) -> pd.DataFrame:
         first = placed.groupby(keys)[name].transform("first")
         differs = (placed[name] != first) & first.notna()
         refuse_rows(placed, differs, f"the {cause} differs from that of another haul in {{year}}.")
-    cause = "AREA_SWEPT is larger than the stratum's area. Give both in one unit."
-    refuse_rows(hauls, hauls["area"] < hauls["area_swept"], cause)
     return hauls
+
+
+def with_usable_areas(hauls: pd.DataFrame, crab: pd.DataFrame) -> pd.DataFrame:
+    """In its unstratified districts, crabpack's area is that of the stations with crab alone.
+
+    So only that many stations count in the mean. Where none has crab, the area is 0.
+    """
+    loose = hauls["district"].str.upper().isin(_UNSTRATIFIED)
+    caught = hauls["haul"].isin(crab["haul"])
+    cause = "AREA_SWEPT is larger than the stratum's area. Give both in one unit."
+    empty_district = loose & (hauls["area"] == 0) & ~caught
+    refuse_rows(hauls, (hauls["area"] < hauls["area_swept"]) & ~empty_district, cause)
+    dropped: list[int] = []
+    for _, own in hauls[loose].groupby(["year", "stratum"]):
+        with_crab = caught[own.index].groupby(own["station"]).any().sort_values(ascending=False)
+        count = own["area"].iloc[0] / _STATION_AREA
+        if count.is_integer() and 0 < count >= with_crab.sum():
+            dropped += own.index[own["station"].isin(with_crab.index[int(count) :])].tolist()
+    return hauls.drop(dropped)
+
+
+def in_years(rows: pd.DataFrame, years: str) -> pd.DataFrame:
+    kept = rows["year"].isin(expand(years, int(rows["year"].min()), int(rows["year"].max())))
+    if not kept.any():
+        raise InputError(f"{rows.attrs['source']}: it has none of the years {years}.")
+    return rows[kept]
 
 
 def _areas(hauls: pd.DataFrame, source: TableSource) -> np.ndarray:
@@ -178,8 +205,9 @@ def read_crab(source: TableSource, more: dict[str, Column], label: str) -> pd.Da
     by_clutch = (crab["maturity"] == "") & (crab["sex"] == "female")
     crab["maturity"] = crab["maturity"].mask(by_clutch, crab["clutch"])
     has_sizes = "size_1mm" in crab or "exact_size" in crab
-    for key in ("size_1mm", "exact_size", "grams"):
+    for key in ("size_1mm", "exact_size", "grams", "grams_1mm"):
         crab[key] = crab.get(key, np.nan)
+    crab["grams"] = crab["grams"].fillna(crab.pop("grams_1mm"))
     crab["size"] = crab["size_1mm"].fillna(crab["exact_size"])
     crab["exact_size"] = crab["exact_size"].fillna(crab["size"])
     # A join of hauls or pots to their crab leaves a row with no crab for each empty one.

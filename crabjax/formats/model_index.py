@@ -1,15 +1,23 @@
 """An index as VAST and sdmTMB write it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from crabjax.errors import InputError
-from crabjax.formats.field_data import label_column, read_named, refuse_repeats, refuse_rows
-from crabjax.formats.tables import LARGEST_CV, TONNES, Column, TableSource
+from crabjax.formats.field_data import (
+    in_years,
+    label_column,
+    read_named,
+    refuse_repeats,
+    refuse_rows,
+)
+from crabjax.formats.tables import LARGEST_CV, TONNES, YEAR, Column, TableSource
 
 _LOG_SE = ("sd log", "std. error for ln(estimate)", "std error for ln estimate")
 _COLUMNS = {
-    "year": Column("year", "year", aliases=("time",)),
+    "year": replace(YEAR, aliases=(*YEAR.aliases, "time")),
     "value": Column("est", "number", False, True, ("estimate",), minimum=0),
     "tonnes": Column("Estimate_metric_tons", "number", False, True, minimum=0),
     "log_se": Column("se", blank=True, aliases=_LOG_SE, minimum=0),
@@ -20,7 +28,7 @@ _COLUMNS = {
 
 
 def read_model_index(
-    source: TableSource, unit: str | None, category: str | None, stratum: str | None
+    source: TableSource, unit: str | None, category: str | None, stratum: str | None, years: str
 ) -> tuple[pd.DataFrame, str]:
     """The `year`, `value` and `cv` of the years with an estimate, and the unit of the values."""
     rows = read_named(source, _COLUMNS, "index")
@@ -38,6 +46,7 @@ def read_model_index(
     rows = rows[rows["value"] > 0]  # VAST writes 0 for a year with no survey
     if rows.empty:
         raise InputError(f"{file}: no year has an estimate above zero.")
+    rows = in_years(rows, years)
     usable = (rows["log_se"] > 0) & (rows["log_se"] ** 2 <= np.log1p(LARGEST_CV**2))
     refuse_rows(rows, ~usable, "{log_se:g} is not a usable standard error of the log estimate.")
 

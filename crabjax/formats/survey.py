@@ -14,8 +14,11 @@ from pydantic import ValidationError
 
 from crabjax.errors import InputError, InputWarning
 from crabjax.formats.rwout import Report
-from crabjax.formats.tables import YEAR, Column, Fault, TableSource, read_table, refuse
-from crabjax.formats.tables_grid import decode, read_bytes
+from crabjax.formats.tables import YEAR, Column, Fault, TableSource, located, read_table, refuse
+from crabjax.formats.tables_grid import read_bytes
+from crabjax.formats.text import decode
+from crabjax.model.ranges import as_ranges
+from crabjax.model.remarks import ODD, Remark, alike, far_years, odd_values, year_out_of_order
 from crabjax.model.settings import Settings
 from crabjax.model.smoother_options import SmootherOptions
 from crabjax.model.survey import SurveyModel, survey_model
@@ -24,7 +27,8 @@ S = TypeVar("S", bound=Settings)
 
 _ONLY_STRATUM = "all"
 _STRATA = Column("strata", "text", required=False, aliases=("stratum",))
-_CV = Column("cv", "cv", blank=True, aliases=("biomass cv", "cpue cv", "coefficient of variation"))
+_CV = Column("cv", "cv", blank=True, aliases=("coefficient of variation",))
+_BIOMASS = ("mmb", "biomass t", "biomass mt")
 
 
 class SurveyFiles(Settings):
@@ -44,6 +48,7 @@ def read_survey(
     *,
     units: tuple[str, ...] = (),
     where: str | None = None,
+    is_assessment: bool = False,
 ) -> SurveyModel:
     """Read a table, an ADMB report or an options file, whose own settings `settings` override.
 
@@ -60,7 +65,7 @@ def read_survey(
     use_cpue = validated(SurveyFiles, {"use_cpue": given.pop("use_cpue", None)}, where).use_cpue
     options = validated(SmootherOptions, given, where)
 
-    second = None
+    second, remarks = None, list[Remark]()
     if cpue is not None and use_cpue is not False:
         second = _read_index(cpue, "cpue", options.cpue_strata)
     if path and path.suffix.lower() == ".rep":
@@ -69,6 +74,9 @@ def read_survey(
         if use_cpue and second is None:
             second = report.survey("cpue", options.cpue_strata)
             options = options.but(cpue_strata=tuple(dict.fromkeys(second["strata"])))
+        elif report.has_cpue and second is None and use_cpue is None:
+            cause = "its longline survey is left out. Give --use-cpue to fit it, or --no-use-cpue."
+            remarks.append(Remark(f"{path}: {cause}"))
         options = options.but(
             biomass_strata=tuple(dict.fromkeys(first["strata"])),
             start_year=options.start_year or min(report.years()),
@@ -86,7 +94,35 @@ def read_survey(
         model = survey_model(path.stem if path else "survey", first, second, options)
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
-    return replace(model, sources=hashes(source, cpue if second is not None else None))
+    late = located(first)[((first["year"] > model.years[-1]) & (first["value"] > 0)).to_numpy()]
+    if len(late) and is_assessment:
+        years = as_ranges(sorted(set(late["year"])))
+        cause = f"the surveys of {years} are after the assessment_year, and are left out."
+        remarks.append(Remark(f"{late['where'].iloc[0]}: {cause}"))
+    remarks += _unlikely(first, "biomass") + ([] if second is None else _unlikely(second, "cpue"))
+    sources = hashes(source, cpue if second is not None else None)
+    return replace(model, sources=sources, remarks=tuple(remarks))
+
+
+def _unlikely(rows: pd.DataFrame, kind: str) -> list[Remark]:
+    rows = located(rows)[rows["value"].notna().to_numpy()]
+    found, strata = list(far_years(rows)), dict(list(rows.groupby("strata", sort=False)))
+    for name, own in strata.items():
+        what = kind if len(strata) == 1 else f"{kind} in {name!s}"
+        # A survey of a patchy stock can miss nearly all of it, so one stratum jumps about more.
+        leeway = 1 if len(strata) == 1 else 10
+        found += odd_values(own, "value", f"the {what}", ODD["index"] * leeway)
+        found += odd_values(own, "cv", f"the cv of {what}", ODD["cv"] * leeway)
+        found += year_out_of_order(own, f"the {what}")
+    for one, other in alike(map(str, strata), slips_too=True):
+        if not set(strata[one]["year"]) & set(strata[other]["year"]):
+            found.append(
+                Remark(
+                    f"{strata[other]['where'].iloc[0]}: the strata {other!r} and {one!r} have "
+                    "nearly the same name, and no year in common. One stratum would count twice."
+                )
+            )
+    return found
 
 
 def read_survey_settings(
@@ -146,21 +182,23 @@ def _read_json(path: Path) -> dict[str, Any]:
 def _read_index(
     source: TableSource, kind: str, strata: tuple[str, ...] | None, units: tuple[str, ...] = ()
 ) -> pd.DataFrame:
-    aliases = ("mmb", "biomass t") if kind == "biomass" else ()
+    aliases = _BIOMASS if kind == "biomass" else ()
+    of_value = [f"{a} {b}" for name in (kind, *aliases) for a, b in ((name, "cv"), ("cv", name))]
+    cv = replace(_CV, aliases=(*_CV.aliases, "biomass cv", "cpue cv", *of_value))
     value = Column(kind, blank=True, minimum=0, aliases=aliases, units=units)
-    columns = [_STRATA, YEAR, value, _CV]
+    columns = [_STRATA, YEAR, value, cv]
     rows = read_table(source, columns, unique=("strata", "year"), label=f"the {kind} table")
     if "strata" not in rows:
         rows["strata"] = strata[0] if strata else _ONLY_STRATUM
-    spelled: dict[str, str] = {}
-    refuse(
-        rows,
-        [
-            (line, f"strata {name!r} differs from {first!r} only in letter case.")
-            for line, name in zip(rows.index, rows["strata"].tolist(), strict=True)
-            if (first := spelled.setdefault(name.casefold(), name)) != name
-        ],
-    )
+    years = rows.groupby("strata", sort=False)["year"].agg(set)
+    lines = rows.index.to_series().groupby(rows["strata"].to_numpy()).first()
+    faults = [
+        (lines[name], f"strata {name!r} differs from {first!r} only in {how}.")
+        for first, name in alike(years.index)
+        if (how := "letter case" if first.casefold() == name.casefold() else "spelling")
+        and (how == "letter case" or not years[first] & years[name])
+    ]
+    refuse(rows, faults)
     return rows.rename(columns={kind: "value"})
 
 

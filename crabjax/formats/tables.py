@@ -7,7 +7,7 @@ later check can name it: collect `(line, cause)` pairs and pass them to `refuse`
 import os
 import re
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -70,7 +70,8 @@ def read_table(
         place = "row" if grid.sheet else "line"
     where = {"source": name, "place": place}
     start = find_header(grid, columns)[1]
-    header, rows = grid.rows[start], _data_rows(grid.rows[start:], where)
+    header = grid.rows[start]
+    rows = list(data_rows(header[1], grid.rows[start + 1 :], where))
     headings = read_headings(header[1], rows)
     found = match_columns(headings, columns, others, f"{name}, {place} {header[0]}")
     if not rows:
@@ -101,6 +102,11 @@ def refuse(table: pd.DataFrame, faults: Iterable[Fault]) -> None:
 def locate(table: pd.DataFrame, line: object) -> str:
     """Where a row is, as in `survey.csv, line 7`."""
     return f"{table.attrs['source']}, {table.attrs['place']} {line}"
+
+
+def located(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with each row's place, as `where`."""
+    return table.assign(where=[locate(table, line) for line in table.index])
 
 
 def _frame_grid(frame: pd.DataFrame) -> Grid:
@@ -158,22 +164,24 @@ def _is_empty(cell: object) -> bool:
     return not cell.strip() if isinstance(cell, str) else cells.is_missing(cell)
 
 
-def _data_rows(rows: list[Row], where: dict[str, str]) -> list[Row]:
+def data_rows(header: list[object], rows: Iterable[Row], where: dict[str, str]) -> Iterator[Row]:
     """The rows under the header, without blank rows, repeated headers or closing notes."""
-    header = [str(cell) for cell in rows[0][1]]
-    kept = [
-        (line, row)
-        for line, row in rows[1:]
-        if not all(map(cells.is_missing, row)) and [str(cell) for cell in row] != header
-    ]
-    while len(kept) > 1 and len(header) > 1:
-        line, (first, *rest) = kept[-1]
-        if not (re.match(r"\W*[^\W\d]+:? +\S", str(first)) and all(map(_is_empty, rest))):
-            break
-        message = f"{where['source']}, {where['place']} {line}: skipped the note {first!r}."
+    headings, notes, any_data = [str(cell) for cell in header], list[Row](), False
+    for line, row in rows:
+        if all(map(cells.is_missing, row)):
+            continue
+        if str(row[0]) == headings[0] and [str(cell) for cell in row] == headings:
+            continue
+        alone = any_data and len(header) > 1 and all(map(_is_empty, row[1:]))
+        if alone and re.match(r"\W*[^\W\d]+:? +\S", str(row[0])):
+            notes.append((line, row))
+            continue
+        yield from notes  # they were not at the end after all
+        yield line, row
+        notes, any_data = [], True
+    for line, row in notes:
+        message = f"{where['source']}, {where['place']} {line}: skipped the note {row[0]!r}."
         warnings.warn(message, InputWarning, stacklevel=2)
-        kept.pop()
-    return kept
 
 
 def read_headings(header: list[object], rows: list[Row]) -> list[str]:

@@ -1,6 +1,5 @@
 """Text files and workbooks as rows of cells, before any column has a meaning."""
 
-import codecs
 import csv
 import io
 import re
@@ -10,9 +9,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from crabjax.errors import InputError
+from crabjax.formats.text import decode
 
 MOST_BYTES = 50_000_000
 MOST_CELLS = 5_000_000
+_COMMENT = re.compile(r"\s*#(?![A-Z/]{3})[^,;\t]*$|\s*# ")
 
 Row = tuple[int, list[object]]
 """The line that a row starts on, and its cells."""
@@ -47,54 +48,42 @@ def grids(path: Path, content: bytes | None = None) -> Iterator[Grid]:
                 yield Grid(_split(path, text, separator), separator)
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, most: int | None = None) -> bytes:
+    most = most or MOST_BYTES
     try:
         with path.open("rb") as file:
-            content = file.read(MOST_BYTES + 1)
+            content = file.read(min(most, path.stat().st_size or most) + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
-    if len(content) > MOST_BYTES:
-        raise InputError(f"{path}: larger than the limit of {MOST_BYTES // 10**6} MB.")
+    if len(content) > most:
+        raise InputError(f"{path}: larger than the limit of {most // 10**6:,} MB.")
     return content
 
 
-def decode(path: Path, content: bytes) -> str:
-    """Text in any encoding that Excel and R write, with plain line ends."""
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif content[1:4:2] == b"\0\0":
-        encodings = ["utf-16-le"]
-    else:
-        encodings = ["utf-8-sig", "cp1252"]
-    for encoding in encodings:
-        try:
-            text = content.decode(encoding)
-        except UnicodeError:
-            continue
-        if "\0" not in text:
-            return re.sub(r"\r*\n|\r", "\n", text).removesuffix("\x1a")
-    raise InputError(f"{path}: this is not a text file. Save it as CSV in UTF-8.")
-
-
 def _split(path: Path, text: str, separator: str) -> list[Row]:
+    rows, count = [], 0
+    for row in rows_of(path, text, separator):
+        rows.append(row)
+        count += len(row[1]) + 1
+        _require_few_cells(path, count)
+    return rows
+
+
+def rows_of(path: Path, text: str, separator: str) -> Iterator[Row]:
     # A quotation mark in a comment must not swallow the lines after it.
-    lines = ["\n" if re.match(r"\s*#(?![A-Z/]{3})[^,;\t]*$|\s*# ", line) else line
-             for line in io.StringIO(text)]  # fmt: skip
+    lines = (match[0] for match in re.finditer(r".*\n|.+", text))
+    lines = ("\n" if "#" in line and _COMMENT.match(line) else line for line in lines)
     if separator == " ":
-        lines = [line.strip() + "\n" for line in lines]
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    rows: list[Row] = []
-    line, count = 1, 0
+        lines = (line.strip() + "\n" for line in lines)
+    reader, start = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
     try:
         for cells in reader:
-            rows.append((line, list(cells)))
-            line, count = reader.line_num + 1, count + len(cells) + 1
-            _require_few_cells(path, count)
+            yield start, cells  # type: ignore[misc]
+            start = reader.line_num + 1
     except csv.Error:
         raise InputError(
-            f"{path}, line {line}: a cell is too long. Is a quotation mark left open?"
+            f"{path}, line {start}: a cell is too long. Is a quotation mark left open?"
         ) from None
-    return rows
 
 
 def _sheets(path: Path, content: bytes) -> list[Grid]:

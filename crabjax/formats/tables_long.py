@@ -3,10 +3,8 @@
 Its rules apply unchanged. Rows are streamed, and each distinct cell of a column is read once.
 """
 
-import codecs
-import csv
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import count, islice
 from operator import itemgetter
 from pathlib import Path
@@ -18,7 +16,8 @@ from crabjax.errors import InputError
 from crabjax.formats import tables
 from crabjax.formats import tables_cells as cells
 from crabjax.formats.tables import Column, Fault, TableSource, read_table, refuse
-from crabjax.formats.tables_grid import Row
+from crabjax.formats.tables_grid import read_bytes, rows_of
+from crabjax.formats.text import decode
 
 MOST_BYTES = 1_000_000_000
 MOST_ROWS = 3_000_000
@@ -36,27 +35,12 @@ def read_long_table(source: TableSource, columns: Sequence[Column], label: str) 
             return read_table(source, columns, label=label)
         return _from_frame(source, columns, label)
     path = Path(source)
-    try:
-        size = path.stat().st_size
-        with path.open("rb") as file:
-            head = file.read(SHORT_BYTES)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
-    if size <= SHORT_BYTES or head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return read_table(path, columns)
-    if size > MOST_BYTES:
-        raise InputError(f"{path}: larger than the limit of {MOST_BYTES // 10**6:,} MB.")
-    encodings = ["utf-8-sig", "cp1252"]
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif head[1:4:2] == b"\0\0":
-        encodings = ["utf-16-le"]
-    for encoding in encodings:
-        try:
-            return _from_file(path, encoding, columns)
-        except UnicodeError:
-            continue
-    raise InputError(f"{path}: this is not a text file. Save it as CSV in UTF-8.")
+    content = read_bytes(path, MOST_BYTES)
+    if len(content) <= SHORT_BYTES or content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return read_table(path, columns, content=content)
+    text = decode(path, content)
+    del content
+    return _from_text(path, text, columns)
 
 
 def _from_frame(frame: pd.DataFrame, columns: Sequence[Column], label: str) -> pd.DataFrame:
@@ -70,9 +54,11 @@ def _from_frame(frame: pd.DataFrame, columns: Sequence[Column], label: str) -> p
     return _decoded(coded, frame.index.to_numpy() + 1, "", {"source": label, "place": "row"}, [])
 
 
-def _from_file(path: Path, encoding: str, columns: Sequence[Column]) -> pd.DataFrame:
-    with path.open(encoding=encoding) as file:
-        head = file.read(SHORT_BYTES // 4).rpartition("\n")[0]
+def _from_text(path: Path, text: str, columns: Sequence[Column]) -> pd.DataFrame:
+    head, where = (
+        text[: SHORT_BYTES // 4].rpartition("\n")[0],
+        {"source": str(path), "place": "line"},
+    )
     grid = tables.best_grid(path, columns, head.encode())
     start = tables.find_header(grid, columns)[1]
     header_line, header = grid.rows[start]
@@ -84,40 +70,21 @@ def _from_file(path: Path, encoding: str, columns: Sequence[Column]) -> pd.DataF
     seen: dict[int, dict[object, int]] = {place: defaultdict(count().__next__) for place in found}
     codes = {place: [np.zeros(0, np.int32)] for place in found}
     named = max(place for place, heading in enumerate(headings, start=1) if heading)
-    rows = _rows(path, encoding, grid.separator, header_line, header, len(headings))
+    below = islice(rows_of(path, text, grid.separator), start + 1, None)
+    rows = tables.data_rows(header, below, where)
     while chunk := list(islice(rows, _CHUNK)):
         faults += tables.overlong_rows([r for r in chunk if len(r[1]) > named], headings, grid)
         lines += [line for line, _ in chunk]
         if len(lines) > MOST_ROWS:
             raise InputError(f"{path}: more than the limit of {MOST_ROWS:,} rows.")
-        written = [row for _, row in chunk]
+        written = [row + [""] * (len(headings) - len(row)) for _, row in chunk]
         for place, known in seen.items():
             positions = map(known.__getitem__, map(itemgetter(place), written))
             codes[place].append(np.fromiter(positions, np.int32, len(chunk)))
     if not lines:
         raise InputError(f"{path}: there are no rows under the headings.")
     coded = {found[place]: (np.concatenate(codes[place]), list(seen[place])) for place in found}
-    where = {"source": str(path), "place": "line"}
     return _decoded(coded, np.array(lines), grid.separator, where, faults)
-
-
-def _rows(
-    path: Path, encoding: str, separator: str, after: int, header: list[object], width: int
-) -> Iterator[Row]:
-    with path.open(encoding=encoding) as file:
-        texts = (text.strip() for text in file) if separator == " " else file
-        texts = ("" if text.startswith("# ") else text for text in islice(texts, after, None))
-        reader = csv.reader(texts, delimiter=separator, skipinitialspace=True)
-        line = after + 1
-        try:
-            for row in reader:
-                if row != header and not all(map(cells.is_missing, row)):
-                    yield line, row if len(row) >= width else row + [""] * (width - len(row))  # type: ignore[misc]
-                line = after + reader.line_num + 1
-        except csv.Error:
-            raise InputError(
-                f"{path}, line {line}: a cell is too long. Is a quotation mark left open?"
-            ) from None
 
 
 def _decoded(

@@ -3,20 +3,24 @@
 import re
 import tempfile
 import tomllib
-import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from crabjax.errors import InputError, InputWarning
+from crabjax.errors import InputError
 from crabjax.formats.bundle import Bundle
 from crabjax.formats.survey import hashes, read_survey, validated
 from crabjax.formats.tables import TONNES, YEAR, Column, read_table, refuse
-from crabjax.formats.tables_grid import decode, read_bytes
+from crabjax.formats.tables_grid import read_bytes
+from crabjax.formats.text import decode
+from crabjax.formats.tier_remarks import beside_survey, unlikely_average, unlikely_catch
 from crabjax.model.ranges import as_ranges
+from crabjax.model.remarks import Remark, unusual
+from crabjax.model.settings import MORTALITY
 from crabjax.model.tier_settings import Tier4Settings, Tier5Settings
 from crabjax.model.tiers import MOST_STATES, Tier4Model, Tier5Model
 
@@ -69,7 +73,7 @@ def read_tier_model(path: Path) -> Tier4Model | Tier5Model | None:
                 version.mature_male_share()
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return model
+    return replace(model, remarks=(*model.remarks, *unlikely_average(model, path)))
 
 
 def _from_zip(path: Path) -> Tier4Model | Tier5Model | None:
@@ -101,6 +105,7 @@ def _tier5(path: Path, document: Mapping[str, Any]) -> Tier5Model:
         catch=_by_year(catch),
         history=read_history(path.parent / settings.history if settings.history else None),
         sources=_sources(path, settings.catch, settings.history),
+        remarks=tuple(unlikely_catch(catch, settings)),
     )
 
 
@@ -112,6 +117,7 @@ def _tier4(path: Path, document: Mapping[str, Any]) -> Tier4Model:
         dict(settings.smoother.but(end_year=settings.assessment_year)),
         units=TONNES,
         where=str(path),
+        is_assessment=True,
     )
     if len(survey.years) < 2 or survey.biomass.value.size > MOST_STATES:
         raise InputError(
@@ -119,17 +125,23 @@ def _tier4(path: Path, document: Mapping[str, Any]) -> Tier4Model:
             f"{MOST_STATES} years times strata."
         )
     last_survey = survey.years[np.flatnonzero(survey.biomass.observed.any(1))[-1]]
+    catch = _catch(path.parent / settings.catch, settings, survey.years[:-1])
+    remarks = [*survey.remarks, *unlikely_catch(catch, settings), *beside_survey(catch, survey)]
+    remarks += unusual(f"{path}: natural_mortality", settings.natural_mortality, MORTALITY)
     if settings.assessment_year - last_survey > 5:
-        message = f"{path}: the last survey, in {last_survey}, is carried forward over five years."
-        warnings.warn(message, InputWarning, stacklevel=2)
+        cause = f"the last survey, in {last_survey}, is carried forward over five years."
+        remarks.append(Remark(f"{path}: {cause}"))
     corrected = settings.correction.catch if settings.correction else None
     return Tier4Model(
         name=settings.name or path.resolve().parent.name,
         settings=settings,
         survey=survey,
-        catch=_catch(path.parent / settings.catch, settings, survey.years[:-1]),
+        catch=_by_year(catch),
+        remarks=tuple(remarks),
         corrected_catch=(
-            _catch(path.parent / corrected, settings, survey.years[:-1]) if corrected else None
+            _by_year(_catch(path.parent / corrected, settings, survey.years[:-1]))
+            if corrected
+            else None
         ),
         history=read_history(path.parent / settings.history if settings.history else None),
         sources={**survey.sources, **_sources(path, settings.catch, settings.history, corrected)},
@@ -154,9 +166,10 @@ def _catch(path: Path, settings: Tier4Settings, years: tuple[int, ...]) -> pd.Da
     if absent := sorted(set(years) - set(catch["year"])):
         raise InputError(
             f"{path}: there is no row for {as_ranges(absent)}. Add one with zeros for a year "
-            "without catch, or set a later start_year under [smoother]."
+            f"without catch. The years run from {years[0]}, the first in {settings.survey} or the "
+            "start_year under [smoother], to the assessment_year in model.toml."
         )
-    return _by_year(catch)
+    return catch
 
 
 def _amount(name: str) -> Column:

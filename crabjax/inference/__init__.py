@@ -1,5 +1,1 @@
 """Optimisation, uncertainty and sampling for any `Problem`. Knows nothing about crabs."""
-
-from crabjax import runtime
-
-runtime.configure()

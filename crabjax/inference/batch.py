@@ -6,9 +6,9 @@ advance together, and their calls are stacked into one program that is sharded o
 """
 
 import threading
-from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
-from dataclasses import dataclass
+from collections.abc import Callable, Generator, Mapping, Sequence
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import jax
@@ -22,6 +22,7 @@ from crabjax.inference.programs import Builder, compiled, signature
 T = TypeVar("T")
 
 _UNKNOWN_MEMORY = 4 * 2**30  # bytes, on a device that does not say
+_LONGEST_WAIT = 0.25  # seconds; on Windows, Ctrl-C cannot interrupt a wait
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,7 @@ class Runner:
     lanes: int = 64  # the most tasks that one device holds at once, when vectorised
     memory: int | None = None  # bytes that they may use; by default, half the device's
     executor: Executor | None = None  # takes the place of the threads; tasks can be pickled
+    watch: Callable[[], None] = field(default=lambda: None, repr=False)  # raises if that has failed
 
     def run(
         self,
@@ -72,17 +74,16 @@ class Runner:
             results[index] = result
             finished(index, result)
 
-        devices = runtime.devices()
-        on_accelerator = devices[0].platform != "cpu" and self.executor is None
-        with runtime.one_blas_thread():
+        with runtime.computing(), runtime.one_blas_thread():
+            devices = runtime.devices()
+            on_accelerator = devices[0].platform != "cpu" and self.executor is None
             if on_accelerator if self.vectorised is None else self.vectorised:
                 _run_together(
                     tasks, record, devices, self.lanes, self.memory or _budget(devices[0])
                 )
             elif self.executor is not None:
                 futures = {self.executor.submit(run_task, task): i for i, task in enumerate(tasks)}
-                for future in as_completed(futures):
-                    record(futures[future], future.result())
+                _collect(futures, record, self.watch)
             elif len(tasks) == 1:
                 record(0, run_task(tasks[0]))
             else:
@@ -90,6 +91,7 @@ class Runner:
         return [results[index] for index in range(len(tasks))]
 
 
+@runtime.computing()
 def run_task(task: Task[T], stop: threading.Event | None = None) -> T:
     """Run one task to its end on this thread."""
     steps, answer = task(), None
@@ -116,11 +118,26 @@ def _run_on_threads(tasks: Sequence[Task[T]], record: Callable[[int, T], None]) 
 
     with ThreadPoolExecutor(runtime.cores()) as pool:
         try:
-            futures = {pool.submit(work, task): index for index, task in enumerate(tasks)}
-            for future in as_completed(futures):
-                record(futures[future], future.result())
+            _collect({pool.submit(work, task): i for i, task in enumerate(tasks)}, record)
         finally:
             stop.set()  # after Ctrl-C, workers leave at their next call
+
+
+def _collect(
+    futures: Mapping[Future[T], int],
+    record: Callable[[int, T], None],
+    watch: Callable[[], None] = lambda: None,
+) -> None:
+    waiting = set(futures)
+    try:
+        while waiting:
+            done, waiting = wait(waiting, _LONGEST_WAIT, FIRST_COMPLETED)
+            watch()
+            for future in sorted(done, key=futures.__getitem__):
+                record(futures[future], future.result())
+    finally:
+        for future in waiting:
+            future.cancel()
 
 
 def _budget(device: Any) -> int:

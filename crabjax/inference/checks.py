@@ -85,18 +85,23 @@ def uninformed(names: Sequence[str], shape: Curvature, affected: Sequence[str]) 
     return [Check("uninformed", True, finding, advice, warning=True)]
 
 
-def at_bounds(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> dict[str, np.ndarray]:
-    """Which values lie within 1% of their range from the lower bound, and from the upper."""
-    near = np.where(np.isfinite(upper - lower), 0.01 * (upper - lower), 1e-6)
+def at_bounds(
+    x: np.ndarray, lower: np.ndarray, upper: np.ndarray, se: np.ndarray | float = np.nan
+) -> dict[str, np.ndarray]:
+    """Which values lie within 1% of their range from the lower bound, and from the upper.
+
+    Wide bounds put a small, well known value that near, so it must be within two `se` too.
+    """
+    near = np.fmin(np.where(np.isfinite(upper - lower), 0.01 * (upper - lower), 1e-6), 2 * se)
     return {"lower": x - lower <= near, "upper": upper - x <= near}
 
 
 def near_bounds(
-    names: Sequence[str], x: np.ndarray, lower: np.ndarray, upper: np.ndarray
+    names: Sequence[str], x: np.ndarray, lower: np.ndarray, upper: np.ndarray, se: np.ndarray
 ) -> list[Check]:
     found = [
         f"{names[i]} ({'on' if x[i] in (lower[i], upper[i]) else 'near'} its {side} bound)"
-        for side, near in at_bounds(x, lower, upper).items()
+        for side, near in at_bounds(x, lower, upper, se).items()
         for i in np.flatnonzero(near).tolist()
     ]
     if not found:

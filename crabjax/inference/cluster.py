@@ -1,12 +1,17 @@
 """Send a batch of fits to a Dask cluster."""
 
+import time
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
+from typing import Any
 
-from crabjax.errors import InputError
+from crabjax.errors import InputError, MachineError
 from crabjax.inference.batch import Runner
+from crabjax.store.files import source_digest
 
 _PATIENCE = 15  # seconds
+_PATIENCE_FOR_WORKERS = 60
 
 
 @contextmanager
@@ -21,6 +26,7 @@ def connected(scheduler: str | None) -> Iterator[Runner]:
         return
     try:
         from distributed import Client, KilledWorker
+        from distributed.comm import CommClosedError
     except ImportError:
         raise InputError("A scheduler needs Dask. Install `crabjax[cluster]`.") from None
     try:
@@ -28,10 +34,52 @@ def connected(scheduler: str | None) -> Iterator[Runner]:
     except (OSError, ValueError) as error:
         raise InputError(f"No Dask scheduler answers at {scheduler}: {error}") from None
     with client:
+        watch = _Watch(client, scheduler)
         try:
-            yield Runner(executor=client.get_executor(pure=False))
+            watch()
+            yield Runner(executor=client.get_executor(pure=False), watch=watch)
+        except (CancelledError, CommClosedError):
+            raise watch.lost() from None
         except KilledWorker:
             raise InputError(
                 f"One fit ended every worker that {scheduler} gave it to. Check that the "
                 "workers have this version of crabjax, and 2 GB of memory each."
             ) from None
+
+
+class _Watch:
+    """Looks at the cluster while its work is awaited, since workers come and go."""
+
+    def __init__(self, client: Any, address: str) -> None:
+        self.client, self.address = client, address
+        self.known, self.staffed = set[str](), time.monotonic()
+
+    def __call__(self) -> None:
+        if self.client.status != "running":
+            raise self.lost()
+        try:
+            workers = set(self.client.nthreads())
+            new = sorted(workers - self.known)
+            codes = self.client.run(source_digest, workers=new, on_error="return") if new else {}
+        except OSError:
+            raise self.lost() from None
+        for worker, code in codes.items():
+            if code != source_digest() and not isinstance(code, OSError):  # that one has just left
+                raise MachineError(
+                    f"The worker {worker} has another version of crabjax than this machine, or "
+                    "none. Install the same one on every worker."
+                )
+        self.known |= workers
+        if workers:
+            self.staffed = time.monotonic()
+        elif time.monotonic() - self.staffed > _PATIENCE_FOR_WORKERS:
+            raise MachineError(
+                f"The Dask scheduler at {self.address} has had no workers for "
+                f"{_PATIENCE_FOR_WORKERS} seconds. Start some with `dask worker {self.address}`."
+            )
+
+    def lost(self) -> MachineError:
+        return MachineError(
+            f"The Dask scheduler at {self.address} has stopped answering. With --out, the same "
+            "command resumes from the work that was finished."
+        )

@@ -92,6 +92,7 @@ def _parameters_mixed(draws: Draws, parameters: pd.DataFrame, focus: str) -> Che
 
     A quantity that follows the parameter's slow drift with slope r inherits r^2 of the error in
     its mean. So the quantity's ESS can be no more than ESS / r^2, whatever its draws suggest.
+    The errors from independent drifts add up.
     """
     ess, r_hat = parameters["ess_bulk"].fillna(0), parameters["r_hat"].fillna(np.inf)
     slow = ((ess < ANY_ESS) | (r_hat > ANY_R_HAT)).to_numpy()
@@ -100,19 +101,43 @@ def _parameters_mixed(draws: Draws, parameters: pd.DataFrame, focus: str) -> Che
             f"Every parameter has a bulk ESS of {ANY_ESS} or more, and R-hat within {ANY_R_HAT}."
         )
         return Check("parameters", True, finding)
-    ceiling = (ess[slow] / _slow_slope(draws.values[..., slow], draws.derived[focus]) ** 2).fillna(
-        0
-    )
+    values, quantity = draws.values[..., slow], draws.derived[focus]
+    ceiling = (ess[slow] / _slow_slope(values, quantity) ** 2).fillna(0)
+    together = min(ceiling.min(), _joint_ceiling(values, quantity)) if ceiling.min() else 0.0
     finding = (
         f"These parameters have not mixed (bulk ESS from {ess.min():.0f}, R-hat up to "
         f"{r_hat.max():.2f}): {listing(ess[slow].sort_values().index, 5)}. "
     )
-    if ceiling.min() < FOCUS_ESS:
-        finding += f"Through {ceiling.idxmin()}, the ESS of {focus} is at most {ceiling.min():.0f}."
+    if together < FOCUS_ESS:
+        through = ceiling.idxmin() if ceiling.min() < FOCUS_ESS else "all of them together"
+        finding += f"Through {through}, the ESS of {focus} is at most about {together:.0f}."
         return Check("parameters", False, finding, _LONGER)
-    finding += f"They have too little effect on {focus} to take its ESS below {ceiling.min():.0f}."
+    finding += f"Together they seem to have too little effect on {focus} to spoil it."
     advice = "Do not use these parameters' own posteriors. There may be a second optimum."
     return Check("parameters", True, finding, advice, warning=True)
+
+
+def _joint_ceiling(
+    parameters: Float[np.ndarray, "chain draw k"], quantity: Float[np.ndarray, "chain draw"]
+) -> float:
+    """Parameters often share one drift, so they are first turned into unrelated combinations."""
+    scores = _scores(parameters)
+    flat = scores.reshape(quantity.size, -1)
+    spreads, axes = np.linalg.eigh(flat.T @ flat / len(flat))
+    kept = spreads > 1e-8
+    white = scores @ (axes[:, kept] / np.sqrt(spreads[kept]))
+    lag = min(_LAG, scores.shape[1] // 4)
+    lasting = np.einsum(
+        "cdi,cdj->ij", white[:, : white.shape[1] - lag], white[:, lag:], optimize=True
+    )
+    drifts = white @ np.linalg.eigh(lasting + lasting.T)[1]
+    errors = _slow_slope(drifts, quantity) ** 2 / _statistic("ess", drifts, method="bulk")
+    return float(np.nan_to_num(1 / max(errors.sum(), 1e-300)))
+
+
+def _scores(values: Float[np.ndarray, "chain draw k"]) -> Float[np.ndarray, "chain draw k"]:
+    ranks = pd.DataFrame(values.reshape(-1, values.shape[-1])).rank()
+    return ((ranks - ranks.mean()) / ranks.std()).to_numpy().reshape(values.shape)
 
 
 def _slow_slope(
@@ -124,15 +149,13 @@ def _slow_slope(
     Only the drift is badly sampled. That slope is noisy where little drift shows, so the plain
     correlation caps it.
     """
-    values = np.concatenate([quantity[..., None], parameters], -1)
-    ranks = pd.DataFrame(values.reshape(quantity.size, -1)).rank()
-    scores = ((ranks - ranks.mean()) / ranks.std()).to_numpy().reshape(values.shape)
+    scores = _scores(np.concatenate([quantity[..., None], parameters], -1))
 
     def covariance(a: np.ndarray, b: np.ndarray, lag: int) -> np.ndarray:
         end = a.shape[1] - lag
         return (a[:, :end] * b[:, lag:] + a[:, lag:] * b[:, :end]).mean((0, 1)) / 2
 
-    y, x, lag = scores[..., :1], scores[..., 1:], min(_LAG, values.shape[1] // 4)
+    y, x, lag = scores[..., :1], scores[..., 1:], min(_LAG, scores.shape[1] // 4)
     lasting, plain = covariance(x, x, lag), np.abs(covariance(y, x, 0))
     return np.where(
         lasting > 0.1, np.minimum(np.abs(covariance(y, x, lag) / lasting), plain), plain

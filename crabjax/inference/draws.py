@@ -61,6 +61,11 @@ def draw(
     if len(solution.index) == solution.curvature.held.sum():
         raise InputError("There is nothing to sample: the data inform no estimated parameter.")
 
+    width = len(solution.index) + sum(np.size(value) for value in solution.derived.values())
+    job = f"Keeping {chains * schedule.draws:,} draws of {width:,} quantities"
+    # The chains, their stacked copy, and the ranks behind the diagnostics.
+    runtime.require_memory(8 * 5 * chains * schedule.draws * width, job, "Ask for fewer draws.")
+
     done, total, lock = 0, chains * (schedule.warmup + schedule.draws), threading.Lock()
 
     def advance(iterations: int) -> None:

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from crabjax import runtime
 from crabjax.inference.laplace_hessians import Banded, Dense, Probes, Vector
 from crabjax.inference.problem import Data, Problem
 from crabjax.inference.programs import compiled
@@ -75,7 +76,8 @@ class Marginal:
         self, point: Point, right: Float[np.ndarray, "row parameter"]
     ) -> Float[np.ndarray, "row parameter"]:
         """H⁻¹ times each row's random part, with zeros for the fixed parameters."""
-        return np.asarray(_solve_rows(self._hessian, self._layout, point.factor, right))
+        with runtime.computing():
+            return np.asarray(_solve_rows(self._hessian, self._layout, point.factor, right))
 
 
 class _Layout(NamedTuple):

@@ -63,7 +63,8 @@ DERIVED = _over_rows(_derived)
 
 def on_device(data: Data) -> Data:
     """Move data once, rather than at every evaluation."""
-    return jax.device_put(jax.tree.map(np.asarray, data))
+    with jax.enable_x64(True):
+        return jax.device_put(jax.tree.map(np.asarray, data))
 
 
 def at_points(kernel: Kernel, problem: Problem, points: Points, data: Data) -> Steps[Any]:

@@ -1,6 +1,5 @@
 """Compile each of a Problem's programs once, and keep its trace for the next process."""
 
-import contextlib
 import io
 import pickle
 import sys
@@ -16,7 +15,8 @@ import numpy as np
 from crabjax import runtime
 from crabjax.inference.compiler import compile_for
 from crabjax.inference.problem import Problem
-from crabjax.store.files import digest, replacing, source_digest
+from crabjax.store.cache import cache_folder
+from crabjax.store.files import digest, keep_if_possible, source_digest
 
 Builder = Callable[[Problem], Callable[..., Any]]
 """Makes a pure function from a Problem's structure. It returns tuples and dicts of arrays."""
@@ -47,7 +47,8 @@ def _once(name: Any, args: Any, make: Callable[[str], Callable[..., Any]]) -> Ca
     if key not in _compiled:
         with _lock:  # workers wait for one compilation rather than each starting its own
             if key not in _compiled:
-                _compiled[key] = make(device.platform)
+                with runtime.computing():
+                    _compiled[key] = runtime.in_float64(make(device.platform))
     return _compiled[key]
 
 
@@ -68,15 +69,16 @@ def _compile(
 
     leaves, tree = jax.tree.flatten(args)
     name = (problem.key, build.__module__, build.__qualname__, str(signature(args)))
-    file = runtime.cache_folder() / "traced" / digest(*name, jax.__version__, platform, code)
+    file = cache_folder() / "traced" / digest(*name, jax.__version__, platform, code)
     trace = _read_trace(file)
     if trace is None:
         function = build(problem)
         flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(tree, leaves)))
         shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-        trace = bytes(jax.export.export(flat)(*shapes).serialize())
-        with contextlib.suppress(OSError), replacing(file) as scratch:  # a cache is optional
-            scratch.write_bytes(digest(trace).encode() + trace)
+        # Left to itself, JAX exports for the best device present, and not for the one in use.
+        target = "cpu" if platform == "cpu" else jax.export.default_export_platform()
+        trace = bytes(jax.export.export(flat, platforms=[target])(*shapes).serialize())
+        keep_if_possible(file, digest(trace).encode() + trace)
     if b"lapack" in trace:
         # JAX loads LAPACK when it lowers a call to it, which a stored trace never does.
         jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2))

@@ -7,6 +7,8 @@ from itertools import count
 
 import numpy as np
 
+from crabjax import runtime
+from crabjax.errors import InputError
 from crabjax.inference import checks, delta
 from crabjax.inference.batch import Progress, Runner, Steps, silent
 from crabjax.inference.bounds import Box
@@ -19,6 +21,8 @@ from crabjax.inference.problem import Problem
 from crabjax.inference.processes import processes_of
 from crabjax.inference.programs import fingerprint
 from crabjax.store.checkpoints import Checkpoints
+
+MOST_ESTIMATED = 5_000  # the time for the Hessian's eigenvalues grows as the cube of this
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,6 +168,7 @@ def _run(
     tick: Callable[[], None],
 ) -> list[Solution]:
     """Checkpoints are read and written here, since a worker may be on another machine."""
+    _require_room(problems)
     checkpoints = checkpoints or Checkpoints()
     names = [f"fit-{fingerprint(problem, *settings[:2])}" for problem in problems]
     saved = [checkpoints.load(name) for name in names]
@@ -176,6 +181,19 @@ def _run(
 
     tasks = [partial(_fit, one, end, *settings) for one, end in zip(problems, saved, strict=True)]
     return runner.run(tasks, keep)
+
+
+def _require_room(problems: Sequence[Problem]) -> None:
+    """Each fit keeps two dense matrices, and works on about ten more while it runs."""
+    sizes = [len(estimated(problem.parameters)) for problem in problems]
+    if max(sizes, default=0) > MOST_ESTIMATED:
+        raise InputError(
+            f"The model estimates {max(sizes):,} parameters, and a fit takes at most "
+            f"{MOST_ESTIMATED:,}. Fix some, or share them between years."
+        )
+    matrices = 2 * len(sizes) + 10 * min(len(sizes), runtime.cores())
+    job = f"Making {len(sizes):,} fits of {max(sizes, default=0):,} parameters"
+    runtime.require_memory(8 * matrices * max(sizes, default=0) ** 2, job, "Ask for fewer.")
 
 
 def _fit(
@@ -244,7 +262,7 @@ def _examine(problem: Problem, optimum: Optimum, standard_errors: bool) -> Steps
                 ]
     if shape is not None:
         found += checks.uninformed(names, shape, affected)
-    found += checks.near_bounds(names, x[index], box.lower, box.upper)
+    found += checks.near_bounds(names, x[index], box.lower, box.upper, parameter_se[index])
     return Solution(
         problem=problem,
         x=x,

@@ -33,6 +33,7 @@ class Advice:
     completed_retained: float = math.nan
     completed_catch: float = math.nan
     completed_ofl: float = math.nan
+    completed_catch_below: float = math.nan  # where the catch is known only as "<1"
 
     def summary(self) -> dict[str, Any]:
         """The fields, and all that follows from them. A determination may be None: unknown."""
@@ -45,6 +46,8 @@ class Advice:
             level = status.level(ratio, -math.inf if self.f_ofl > 0 else self.beta)
         if math.isfinite(self.completed_catch + self.completed_ofl):
             overfishing = status.overfishing(self.completed_catch, self.completed_ofl)
+        elif self.completed_catch_below <= self.completed_ofl:
+            overfishing = False
         return {
             **asdict(self),
             "level": level,

@@ -30,8 +30,8 @@ def f_ofl(
         raise InputError("F_MSY must be one or more rates, none of them negative or missing.")
     if not 0 <= alpha <= beta < 1:
         raise InputError(f"The control rule needs 0 <= alpha <= beta < 1, not {alpha}, {beta}.")
-    runtime.configure()
-    return float(rates.mean() * control_rule(biomass / b_msy, alpha, beta))
+    with runtime.computing():
+        return float(rates.mean() * control_rule(biomass / b_msy, alpha, beta))
 
 
 def unprojected_ofl(

@@ -1,18 +1,30 @@
 """The calendar, recruitment, natural mortality, growth and first-year numbers."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
 from crabjax.model.curves import CurveChoice
-from crabjax.model.settings import Ranges, Rule, Rules, Settings, Sex, Value, require_only
+from crabjax.model.settings import (
+    MORTALITY,
+    NOT_NEGATIVE,
+    POSITIVE,
+    SHARE,
+    Ranges,
+    Rule,
+    Rules,
+    Settings,
+    Sex,
+    Value,
+    require_only,
+)
 
 
 class Season(Settings):
     """One step of the year: mortality, then the molt, then recruitment, where flagged."""
 
     name: str
-    mortality_share: Value = 0.0  # of the year's natural mortality
+    mortality_share: Annotated[Value, SHARE] = 0.0  # of the year's natural mortality
     mating: bool = False  # mature biomass is taken at its start
     molt: bool = False
     recruit: bool = False
@@ -44,9 +56,9 @@ class RecruitSizes(SexRule):
     """
 
     form: Literal["gamma", "gamma_density", "by_size"] = "gamma"
-    shape: Value | None = None
-    scale: Value | None = None
-    shares: Value | None = None
+    shape: Annotated[Value | None, POSITIVE] = None
+    scale: Annotated[Value | None, POSITIVE] = None
+    shares: Annotated[Value | None, NOT_NEGATIVE] = None
     last_bin: int | None = Field(default=None, ge=1)
 
     @model_validator(mode="after")
@@ -58,26 +70,26 @@ class RecruitSizes(SexRule):
 
 
 class Recruitment(Settings):
-    numbers: Value  # both sexes together
-    male_share: Value = 0.5  # unused in a model of one sex
+    numbers: Annotated[Value, NOT_NEGATIVE]  # both sexes together
+    male_share: Annotated[Value, SHARE] = 0.5  # unused in a model of one sex
     sizes: Rules[RecruitSizes] = ()  # the first bin where no rule applies
 
 
 class NaturalMortality(Rule):
-    rate: Value
+    rate: Annotated[Value, MORTALITY]
 
 
 class Weight(Rule):
     """Biomass units per unit of numbers."""
 
-    weight: Value
+    weight: Annotated[Value, NOT_NEGATIVE]
 
 
 class SmallIncrementPenalty(Settings):
     """Keeps the mean increment above `threshold` at the midpoints and at `sizes`."""
 
     name: str
-    weight: float
+    weight: Annotated[float, NOT_NEGATIVE]
     threshold: float
     sizes: tuple[float, ...] = ()
 
@@ -97,7 +109,9 @@ class Growth(SexRule):
     form: Literal["linear", "power", "two_sizes", "by_size", "matrix"]
     intercept: Value | None = None  # increment = intercept + slope * size
     slope: Value | None = None
-    coefficient: Value | None = None  # post-molt size = coefficient * (size / reference)^exponent
+    coefficient: Annotated[Value | None, POSITIVE] = (
+        None  # post-molt size = coefficient * (size / reference)^exponent
+    )
     exponent: Value | None = None
     reference_size: float | None = Field(default=None, gt=0)
     pre_molt: tuple[Value, Value] | None = None  # a power curve through two points
@@ -108,7 +122,9 @@ class Growth(SexRule):
     distribution: Literal["gamma_increment", "gamma_density", "gamma_size", "normal_increment"] = (
         "gamma_increment"
     )
-    scale: Value | None = None  # of the gamma, or the normal's standard deviation
+    scale: Annotated[Value | None, POSITIVE] = (
+        None  # of the gamma, or the normal's standard deviation
+    )
     reach: int | None = Field(default=None, ge=1)  # bins that a molt can end in, its own included
     # The chance of going further is "dropped" or "gathered" in the last bin within reach, once
     # the sex's last bin has taken all beyond it. Unless this is given, it is dropped before that.
@@ -122,7 +138,7 @@ class Growth(SexRule):
 
 
 class Probability(SexRule):
-    probability: CurveChoice
+    probability: Annotated[CurveChoice, SHARE]
 
 
 class Molting(Settings):
@@ -141,7 +157,7 @@ class MatureBiomass(Settings):
 
 
 class InitialNumbers(Rule):
-    numbers: Value
+    numbers: Annotated[Value, NOT_NEGATIVE]
 
 
 class FirstYear(Settings):
@@ -152,13 +168,13 @@ class FirstYear(Settings):
     """
 
     form: Literal["empty", "equilibrium", "given"] = "empty"
-    recruitment: Value | None = None
-    male_share: Value | None = None  # the first year's unless given
+    recruitment: Annotated[Value | None, NOT_NEGATIVE] = None
+    male_share: Annotated[Value | None, SHARE] = None  # the first year's unless given
     spin_up: int | None = Field(
         default=None, ge=1
     )  # years from empty, instead of the exact equilibrium
     numbers: Rules[InitialNumbers] | None = None
-    total: Value | None = None
+    total: Annotated[Value | None, NOT_NEGATIVE] = None
 
     @model_validator(mode="after")
     def _has_its_fields(self) -> Self:

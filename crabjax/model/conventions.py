@@ -13,6 +13,8 @@ FAULTS = {
     "whether discarded crab can be caught again",
     "idle_fleet_left_out": "a fleet that did not fish in the growth year is left out of the "
     "equilibrium behind F35, though its average catch is part of the OFL",
+    "no_handling_when_closed": "a fleet with no catch in the years that are averaged for the OFL "
+    "has a handling mortality of 0 there, so none of its discards die",
     "whole_f_for_each_fleet": "in Tier 4 each directed fleet fishes at the whole of F_MSY, and "
     "not at a share of it",
     "effort_left_out_of_mean_f": "the mean capture rate behind the OFL takes a fleet's base rate "

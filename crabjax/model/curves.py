@@ -1,10 +1,10 @@
 """Curves over size: selectivity, retention, availability, molting and maturing."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import model_validator
 
-from crabjax.model.settings import Formula, Ranges, Settings, Value, require_only
+from crabjax.model.settings import SHARE, Formula, Ranges, Settings, Value, require_only
 
 FORMS: dict[str, tuple[str, ...]] = {
     "logistic": ("z50", "slope|z95"),
@@ -35,10 +35,10 @@ class Curve(Settings):
 
     peak: Value | None = None
     width: Value | None = None
-    floor: Value | None = None
+    floor: Annotated[Value | None, SHARE] = None
     peak_down: Value | None = None
     width_down: Value | None = None
-    floor_down: Value | None = None
+    floor_down: Annotated[Value | None, SHARE] = None
 
     knots: tuple[Value, ...] | None = None
     knot_values: tuple[Value, ...] | None = None

@@ -9,6 +9,7 @@ import warnings
 from typing import NamedTuple
 
 LONGEST_FORMULA = 2000
+MOST_OPERATIONS = 300  # each one is a level of recursion, in the worst case
 
 VARIABLES = ("size", "year", "phase")
 # Each function's least and greatest number of arguments.
@@ -53,6 +54,8 @@ def parse_formula(text: str) -> Tree:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             body = ast.parse(text.strip().replace("^", "**"), mode="eval").body
+        if _depth(body) > MOST_OPERATIONS:
+            raise ValueError(f"a formula may chain at most {MOST_OPERATIONS} operations")
         return _tree(body, text)
     except (SyntaxError, RecursionError, MemoryError, OverflowError):
         raise ValueError(f"'{text}' is not a formula") from None
@@ -64,6 +67,13 @@ def names_in(tree: Tree, *, within_sums: bool = True) -> list[Name]:
     if isinstance(tree, Call) and (within_sums or tree.function not in ("sum", "mean")):
         return [n for item in tree.arguments for n in names_in(item, within_sums=within_sums)]
     return []
+
+
+def _depth(node: ast.AST) -> int:
+    depth, level = 0, [node]
+    while level := [child for parent in level for child in ast.iter_child_nodes(parent)]:
+        depth += 1
+    return depth
 
 
 def _tree(node: ast.expr, text: str) -> Tree:

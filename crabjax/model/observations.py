@@ -1,11 +1,11 @@
 """Series of observations: what each one samples, and how it is fitted."""
 
 from itertools import pairwise
-from typing import ClassVar, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
-from crabjax.model.settings import Maturity, Settings, Sex, Shell, Value
+from crabjax.model.settings import NOT_NEGATIVE, POSITIVE, Maturity, Settings, Sex, Shell, Value
 
 Fate = Literal["total", "retained", "discarded"]  # discards count live and dead
 Form = Literal["independent", "random_walk", "ar1"]  # of a random process
@@ -45,7 +45,7 @@ class CatchSeries(TotalSeries):
 
 class IndexSeries(TotalSeries):
     table = "indices"
-    catchability: Value = 1.0  # multiplies the gear's
+    catchability: Annotated[Value, NOT_NEGATIVE] = 1.0  # multiplies the gear's
     extra_cv: Value = 0.0
     # The lognormal's variance is ln(1 + cv^2) + ln(1 + extra^2), or ln(1 + cv^2 + extra^2).
     extra_cv_adds_to: Literal["log_variance", "cv"] = "log_variance"
@@ -66,7 +66,7 @@ class CompositionSeries(Series):
     # "catch" samples the season's catch; "catch_per_f" does so without the capture rate;
     # "stock" samples the crab present at its start. By default "catch" for a fishery.
     samples: Literal["catch", "catch_per_f", "stock"] | None = None
-    catchability: Value = 1.0  # matters only between joined series
+    catchability: Annotated[Value, NOT_NEGATIVE] = 1.0  # matters only between joined series
     edges: tuple[float, ...] | None = None  # the model's unless given
     plus_group: bool = False  # the last bin takes all larger predicted crab
     fold_observed: bool = False  # observed crab above the sex's last bin are moved into it
@@ -78,8 +78,8 @@ class CompositionSeries(Series):
         "multinomial", "multinomial_full", "robust_normal", "dirichlet", "dirichlet_multinomial"
     ] = "multinomial"
     offset: float = Field(1e-8, ge=0)  # keeps proportions away from zero
-    sample_size_scale: Value = 1.0
-    dispersion: Value | None = None  # the Dirichlet-multinomial's theta
+    sample_size_scale: Annotated[Value, NOT_NEGATIVE] = 1.0
+    dispersion: Annotated[Value | None, POSITIVE] = None  # the Dirichlet-multinomial's theta
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -108,7 +108,7 @@ class MaturitySeries(Series):
     sex: Sex = "male"
     edges: tuple[float, ...] | None = None  # the model's unless given
     offset: float = Field(default=0.0, ge=0)  # added to the predicted total
-    catchability: Value = 1.0  # matters only beside the offset
+    catchability: Annotated[Value, NOT_NEGATIVE] = 1.0  # matters only beside the offset
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:

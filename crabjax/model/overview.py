@@ -5,26 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from crabjax.model.ranges import as_ranges
 from crabjax.model.stock import Model
 from crabjax.model.survey_parameters import fixed_parameters
 from crabjax.model.tiers import Tier4Model, Tier5Model
 
 
 def overview(model: Model) -> dict[str, Any]:
-    data = list(_series(model))
-    remarks = []
-    for entry in (entry for entry in data if entry["table"] != "effort"):
-        last = model.last_year + (entry["table"] != "catch")
-        first = model.first_year
-        if entry["table"] == "covariates":
-            first, last = 0, model.last_year
-        outside = [year for year in entry["years"] if not first <= year <= last]
-        what = f"The {entry['table']} series '{entry['series']}'"
-        if not entry["years"]:
-            remarks.append(f"{what} has no rows in use.")
-        elif outside:
-            remarks.append(f"{what} has rows outside the model's years: {as_ranges(outside)}.")
     return {
         "model": model.name,
         "origin": model.origin and model.origin.summary(),
@@ -33,8 +19,7 @@ def overview(model: Model) -> dict[str, Any]:
         "last_year": model.last_year,
         "n_parameters": int((model.elements()["phase"] > 0).sum()),
         "faults": model.faults(),
-        "data": data,
-        "remarks": remarks,
+        "data": list(_series(model)),
     }
 
 
@@ -74,5 +59,4 @@ def tier_overview(model: Tier4Model | Tier5Model) -> dict[str, Any]:
         "n_parameters": sum(not p.fixed for p in parameters),
         "faults": model.faults(),
         "data": data,
-        "remarks": [],
     }

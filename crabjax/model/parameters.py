@@ -1,12 +1,12 @@
 """Parameters, their priors, and penalties."""
 
 import math
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from crabjax.model.settings import Ranges, Settings, Value, require_only
+from crabjax.model.settings import NOT_NEGATIVE, POSITIVE, Ranges, Settings, Value, require_only
 
 LOGIT_LIMIT = 25.0
 
@@ -35,13 +35,13 @@ class Density(Settings):
     distribution: str = "squares"
     mean: Value | None = None
     median: Value | None = None
-    sd: Value | None = None  # on the log scale for the lognormal
-    scale: Value | None = None
-    shape: Value | None = None
-    shape2: Value | None = None
-    rate: Value | None = None
-    df: Value | None = None
-    weight: Value = 1.0
+    sd: Annotated[Value | None, POSITIVE] = None  # on the log scale for the lognormal
+    scale: Annotated[Value | None, POSITIVE] = None
+    shape: Annotated[Value | None, POSITIVE] = None
+    shape2: Annotated[Value | None, POSITIVE] = None
+    rate: Annotated[Value | None, POSITIVE] = None
+    df: Annotated[Value | None, POSITIVE] = None
+    weight: Annotated[Value, NOT_NEGATIVE] = 1.0
     constant: bool = True  # whether a normal includes half of ln(2 pi)
     differences: Literal[0, 1, 2] = 0  # apply it to first or second differences
 

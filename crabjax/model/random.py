@@ -57,13 +57,9 @@ def spelt_out(model: Model) -> Model:
         return model
     check_model(model)
     try:
-        whole = _spelt_out(model)
-        if model.corrections:
-            corrected = _spelt_out(model.corrected())
-            whole = whole.but(corrections={k: getattr(corrected, k) for k in model.corrections})
+        return _spelt_out(model)
     except ValueError as error:
         raise InputError(f"{model.name}: {str(error).rstrip('.')}.".replace("?.", "?")) from None
-    return whole
 
 
 def _spelt_out(model: Model) -> Model:

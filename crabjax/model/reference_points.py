@@ -1,10 +1,10 @@
 """How reference points and the overfishing level are defined."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from crabjax.model.settings import Ranges, Settings, Value
+from crabjax.model.settings import MORTALITY, Ranges, Settings, Value
 
 
 class ReferencePoints(Settings):
@@ -16,7 +16,9 @@ class ReferencePoints(Settings):
     season_years: Ranges = "last"
     growth_year: Ranges = "last"  # also of molting, weights and recruit sizes
     target: float = Field(default=0.35, gt=0, lt=1)  # Tier 3: B_MSY as a share of unfished biomass
-    natural_mortality: Value | None = None  # Tier 4: F_MSY is gamma times this
+    natural_mortality: Annotated[Value | None, MORTALITY] = (
+        None  # Tier 4: F_MSY is gamma times this
+    )
     gamma: float = Field(default=1.0, gt=0)
     alpha: float = 0.1
     beta: float = 0.25

@@ -1,6 +1,8 @@
 """The base of every group of settings, and the kinds of value that settings hold."""
 
+import math
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import (
@@ -71,6 +73,26 @@ Value = Annotated[BySize | dict[str, BySize], AfterValidator(_check_value)]
 
 In a table by years, later entries override earlier ones, and other years are 0.
 """
+
+
+@dataclass(frozen=True)
+class Within:
+    """A setting's range. It holds for a formula's values too, so `value_checks` applies it."""
+
+    low: float = 0.0
+    high: float = math.inf
+    may_be_low: bool = True
+    usual: tuple[float, float] | None = None  # for its median; outside this is only unlikely
+
+    def __str__(self) -> str:
+        if math.isfinite(self.high):
+            return f"between {self.low:g} and {self.high:g}"
+        return f"{self.low:g} or more" if self.may_be_low else f"above {self.low:g}"
+
+
+SHARE, NOT_NEGATIVE, POSITIVE = Within(high=1), Within(), Within(may_be_low=False)
+# Alaska's crab assessments use 0.18 to about 0.5 a year.
+MORTALITY = Within(usual=(0.05, 1.0))
 
 
 def _one_or_more(value: Any) -> Any:

@@ -1,7 +1,7 @@
 """A size-structured stock: all of its settings and data."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
@@ -24,6 +24,7 @@ from crabjax.model.biology import (
 from crabjax.model.curves import Curve
 from crabjax.model.data_tables import complete_tables
 from crabjax.model.fleets import Fleet
+from crabjax.model.mending import mended
 from crabjax.model.observations import (
     CatchSeries,
     CompositionSeries,
@@ -102,6 +103,7 @@ class Model(Settings):
     source: str = ""  # of its data and settings
     notes: tuple[str, ...] = ()
     units: Units = Units()
+    calendar_years: bool = False  # rather than crab years, such as 2021/22; only for labels
     first_year: int = Field(ge=1, le=9000)
     last_year: int = Field(ge=1, le=9000)  # the last with fishing; a survey may follow it
     size_edges: tuple[float, ...] = Field(max_length=MOST_BINS + 1)
@@ -135,10 +137,12 @@ class Model(Settings):
     random: dict[str, Form] = {}  # by process, such as "recruitment"
 
     conventions: tuple[str, ...] = ()
-    # Where faults are written into some of the settings above: what replaces those.
+    # Where faults are written into some sections above: those without them. See `model.mending`.
     corrections: dict[str, Any] = {}
     origin: Origin | None = Field(default=None, repr=False)
     sources: dict[str, str] = {}  # the SHA-256 of each input file
+    # Puts a setting's file and line before a message that starts with its path.
+    locate: Callable[[str], str] | None = Field(default=None, exclude=True, repr=False)
 
     @field_validator("parameters", mode="before")
     @classmethod
@@ -279,7 +283,8 @@ class Model(Settings):
 
     def corrected(self) -> Self:
         habits = tuple(name for name in self.conventions if name in known.HABITS)
-        return self.but(**self.corrections, conventions=habits, corrections={})
+        changes = mended(dict(self), self.years_in, list(self.faults()))
+        return self.but(**changes, conventions=habits, corrections={})
 
 
 def _one_each(given: Any, count: int, filler: float | None = None) -> list[Any]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from crabjax.errors import InputError, InputWarning
+from crabjax.model.remarks import Remark
 from crabjax.model.smoother_options import SmootherOptions
 
 MOST_YEARS = 500
@@ -42,6 +43,7 @@ class SurveyModel:
     cpue_members: tuple[tuple[int, ...], ...]  # the biomass strata of each CPUE stratum
     options: SmootherOptions
     sources: Mapping[str, str] = field(default_factory=dict)  # each input file's SHA-256
+    remarks: tuple[Remark, ...] = ()  # on those files
 
     @property
     def chains(self) -> tuple[tuple[int, ...], ...]:

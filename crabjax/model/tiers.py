@@ -1,7 +1,7 @@
 """Stocks that are assessed from a survey (Tier 4) or from catch alone (Tier 5)."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 
 from crabjax.errors import InputError
 from crabjax.model.ranges import as_ranges, expand
+from crabjax.model.remarks import Remark
 from crabjax.model.survey import SurveyModel
 from crabjax.model.survey_parameters import fixed_parameters, natural, state_names
 from crabjax.model.tier_settings import AverageCatch, Tier4Settings, Tier5Settings, TierSettings
@@ -31,6 +32,7 @@ class TierModel:
     catch: pd.DataFrame
     history: pd.DataFrame
     sources: Mapping[str, str]
+    remarks: tuple[Remark, ...] = field(default=(), kw_only=True)  # on its files
 
     units: ClassVar[Units] = Units()
     origin: ClassVar[None] = None
@@ -99,6 +101,10 @@ class Tier4Model(TierModel):
 
     def content(self) -> str:
         return super().content() + self.survey.content()
+
+    def survey_lead(self) -> int:
+        """1 if there is a survey in the assessment year, so that each peel has its own; else 0."""
+        return int(self.survey.biomass.observed[-1].any())
 
     def average_at(self, f_ofl: float) -> AverageCatch | None:
         """The average catch that is the OFL instead, if the rule closes the directed fishery."""

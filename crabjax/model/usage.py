@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from crabjax.model.curves import Curve
 from crabjax.model.formula import names_in, parse_formula
-from crabjax.model.settings import Settings, formulas_in
+from crabjax.model.settings import Settings, Within, formulas_in
 from crabjax.model.stock import Model
 
 CURVE_FIELDS = {"selectivity", "availability", "retention", "probability", "curve"}
@@ -19,7 +19,7 @@ VALUE_FIELDS = {
     *("extra_cv", "sample_size_scale", "dispersion"),
 }
 _LISTS_OF_VALUES = {"knots", "knot_values", "pre_molt", "post_molt"}
-_NOT_SETTINGS = {"tables", "origin", "corrections", "sources", "units"}
+_NOT_SETTINGS = {"tables", "origin", "corrections", "sources", "units", "locate"}
 
 
 class Use(NamedTuple):
@@ -27,6 +27,8 @@ class Use(NamedTuple):
     years: tuple[int, ...]  # of the rule that holds it
     value: Any = None
     curve: str | None = None
+    limits: Within | None = None
+    choice: Any = None  # a curve, its name or a constant, where the setting is one of those
 
     @property
     def where(self) -> str:
@@ -69,14 +71,17 @@ def _within(
             here = (*path, field)
             if value is None:
                 continue
-            if field in CURVE_FIELDS and isinstance(value, str):
-                yield Use(here, years, curve=value)
-            elif _holds_settings(value):
+            marks = type(item).model_fields[field].metadata
+            limits = next((mark for mark in marks if isinstance(mark, Within)), None)
+            if field in CURVE_FIELDS:
+                name = value if isinstance(value, str) else None
+                yield Use(here, years, curve=name, limits=limits, choice=value)
+            if _holds_settings(value):
                 yield from _within(model, value, here, years)
             elif field in _LISTS_OF_VALUES:
                 yield from (Use(here, years, one) for one in value)
             elif field in VALUE_FIELDS or (field == "of" and path[0] == "penalties"):
-                yield Use(here, years, value)
+                yield Use(here, years, value, limits=limits)
     elif isinstance(item, Mapping):
         for name, value in item.items():
             yield from _within(model, value, (*path, name), years)

@@ -3,7 +3,3 @@
 Each process is a class. Its constructor turns settings into index arrays, once, with
 NumPy; calling it gathers the numbers it needs and does the arithmetic, with JAX.
 """
-
-from crabjax import runtime
-
-runtime.configure()

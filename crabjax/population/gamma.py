@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 Limits = Float[np.ndarray, "..."]
+MOST_POINTS = 80
 
 # Of Stirling's series, in powers of 1/x^2. From x = 10 the next term is below 1e-16.
 _STIRLING = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
@@ -30,7 +31,7 @@ def log_gamma(x: Array) -> Array:
 def quadrature_points(width: float, sd: float) -> int:
     """Enough Gauss-Legendre points for ten digits over a bin, in coarse steps."""
     needed = 3 * width / sd + 3 if sd > 0 else 0
-    return next((points for points in (10, 20, 40) if needed <= points), 80)
+    return next((points for points in (10, 20, 40) if needed <= points), MOST_POINTS)
 
 
 def kernel_between(

@@ -1,7 +1,8 @@
 """Growth matrices: the chance that a molting crab of one size bin ends in another."""
 
 from collections import defaultdict
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -71,7 +72,8 @@ class _Matrix(NamedTuple):
 class GrowthMatrices:
     """A period is a set of years in which every sex grows alike."""
 
-    def __init__(self, scope: Scope) -> None:
+    def __init__(self, scope: Scope, points: Sequence[int] = ()) -> None:
+        """`points` are each group's for quadrature. By default they suit the start values."""
         model, n_bins = scope.model, len(scope.sizes)
         self.edges = np.asarray(model.size_edges)
         self.polynomial_normal = "approximate_normal_growth" in model.conventions
@@ -86,14 +88,19 @@ class GrowthMatrices:
         order = [matrix for matrices in by_kind.values() for matrix in matrices]
         self.which = np.array([[order.index(matrix) for matrix in period] for period in periods])
         self.groups = []
-        for kind, matrices in by_kind.items():
+        for number, (kind, matrices) in enumerate(by_kind.items()):
             nodes = np.array([matrix.nodes for matrix in matrices])
             given = np.zeros((len(matrices), n_bins, n_bins))
             for target, matrix in zip(given, matrices, strict=True):
                 if matrix.given is not None:
                     target[: len(matrix.given), : len(matrix.given)] = matrix.given
             last_bin = np.array([matrix.last_bin for matrix in matrices])
-            self.groups.append((kind, nodes, last_bin, given, self._points(scope, kind, nodes)))
+            own = points[number] if points else self._points(scope, kind, nodes)
+            self.groups.append((kind, nodes, last_bin, given, own))
+
+    @property
+    def points(self) -> tuple[int, ...]:
+        return tuple(group[-1] for group in self.groups)
 
     def __call__(self, values: Values) -> Float[Array, "period sex size new_size"]:
         sizes = (self.edges[:-1] + self.edges[1:]) / 2
@@ -154,6 +161,23 @@ class GrowthMatrices:
             mean = mean if kind.distribution == "gamma_size" else mean - scope.sizes
             width = np.diff(self.edges).max()
             return gamma.quadrature_points(width, np.sqrt(np.maximum(mean, width) * scale).min())
+
+
+def quadrature_error(scope: Scope, points: Sequence[int]) -> float:
+    """The largest error in a growth probability at the scope's start values, with these points."""
+    needed = GrowthMatrices(scope).points
+    if all(used >= need < gamma.MOST_POINTS for need, used in zip(needed, points, strict=True)):
+        return 0.0
+    starts = np.asarray(scope.tape.starts)
+    coarse, fine = (
+        GrowthMatrices(scope, n) for n in (points, [4 * gamma.MOST_POINTS] * len(points))
+    )
+
+    def error(known: Array) -> Array:
+        values: Any = known.__getitem__
+        return jnp.abs(coarse(values) - fine(values)).max()
+
+    return float(jax.jit(error)(starts))
 
 
 def polynomial_normal(x: Array) -> Array:

@@ -4,11 +4,11 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from crabjax.inference.points import on_device
 from crabjax.inference.programs import compiled_function
 from crabjax.management.control_rule import solve_control_rule
 from crabjax.management.roots import falling_root
@@ -55,7 +55,7 @@ class Harvest:
     """An outlook's rates, held on the device, with the programs that use them."""
 
     def __init__(self, outlook: Outlook) -> None:
-        self.outlook, self.rates = outlook, jax.device_put(outlook.rates)
+        self.outlook, self.rates = outlook, on_device(outlook.rates)
         self._programs: dict[Any, Callable[..., Any]] = {}
 
     def limits(self, numbers: Any, large: np.ndarray, b_msy: float, f_msy: float) -> Limits:

@@ -96,7 +96,9 @@ def _require_whole_years(scope: Scope, shares: Nodes) -> None:
     totals = np.asarray(scope.tape.starts)[shares].sum(0)[:-1]
     wrong = np.flatnonzero(~(np.abs(totals - 1) < 1e-3))
     if wrong.size:
-        raise InputError(
-            f"{scope.model.name}: the seasons' shares of natural mortality add up to "
-            f"{totals[wrong[0]]:g} in {scope.years[wrong[0]]}; they must add up to 1."
+        problem = (
+            f"seasons: the seasons' shares of natural mortality add up to {totals[wrong[0]]:g} "
+            f"in {scope.years[wrong[0]]}; they must add up to 1."
         )
+        locate = scope.model.locate
+        raise InputError(locate(problem) if locate else f"{scope.model.name}: {problem}")

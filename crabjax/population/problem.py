@@ -10,6 +10,7 @@ import numpy as np
 from crabjax.errors import InputError
 from crabjax.inference.problem import ParameterTable, Problem
 from crabjax.model.checks import check_model, unknown
+from crabjax.model.mending import IN_SETTINGS
 from crabjax.model.random import spelt_out
 from crabjax.model.stock import Model
 from crabjax.population.engine import build_engine
@@ -40,13 +41,17 @@ def build_problem(model: Model, start: Mapping[str, float] | None = None) -> Pro
         anchors=frozenset(p.name for p in model.penalties if not p.reported)
         & set(engine.term_names),
         peel=engine.peel,
-        structure={"processes": processes(scope), **sampler_hints(scope.model, engine)},
+        structure={
+            "processes": processes(scope),
+            "quadrature": engine.stock.growth.points,
+            **sampler_hints(scope.model, engine),
+        },
     )
 
 
 def for_corrected_ofl(model: Model, problem: Problem) -> Problem | None:
     """The model's problem with corrected reference points, if that needs only other data."""
-    if model.corrections or set(model.conventions) & _FAULTS_IN_AVERAGES:
+    if model.corrections or set(model.conventions) & (_FAULTS_IN_AVERAGES | IN_SETTINGS):
         return None
     return replace(problem, data={**problem.data, "faults": np.zeros_like(problem.data["faults"])})
 

@@ -102,13 +102,21 @@ class Biology:
     def amounts(self, name: str, crab: pd.DataFrame, chosen: Selection, measure: str) -> Shares:
         """What each crab adds to a total, in tonnes or in crab."""
         share = self.shares(name, crab, chosen)[0][1]
+        small = (crab["size"] < self.edges[0]).to_numpy()
+        if chosen.from_size is None and small.any():
+            unbounded = chosen.but(from_size=float(crab["size"].min()))
+            if (left_out := small & (self.shares(name, crab, unbounded)[0][1] > 0)).any():
+                remark(
+                    f"{place(crab, left_out)}: left out of {name}, being under the first size "
+                    f"edge, {self.edges[0]:g} mm. Set its from_size to choose where it starts."
+                )
         if measure == "numbers":
             return share
         unweighed = ((share * crab["measured"] > 0) & crab["tonnes"].isna()).to_numpy()
         if unweighed.any():
             raise InputError(
                 f"{place(crab, unweighed)}: {name} needs this crab's weight. Give "
-                "CALCULATED_WEIGHT_1MM in grams, or a rule for it under 'weights'."
+                "CALCULATED_WEIGHT in grams, or a rule for it under 'weights'."
             )
         return share * crab["tonnes"].fillna(0.0).to_numpy()
 

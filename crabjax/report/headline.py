@@ -6,11 +6,23 @@ from typing import Any
 from crabjax.report.items import Summary, amount
 from crabjax.report.standard_tables import year_label
 
+# The cautions that bear on the advice itself, in the order in which they are shown.
+_OBJECTIONS = (
+    *("input", "units", "misfit", "better_optimum", "rival_optimum", "influential_data"),
+    *("mohns_rho", "large_f_msy", "large_residual", "mase"),
+)
+_OF_THE_DRAWS = ("ess", "r_hat", "parameters", "divergences", "finite_draws")
+
 
 def verdict(summary: Summary) -> str:
     if not summary["trusted"]:
-        cause = "the fit converged, but the draws behind the ABC" if summary["converged"] else "it"
+        draws = all(
+            check["passed"] or check["name"] in _OF_THE_DRAWS for check in summary["checks"]
+        )
+        cause = "the fit converged, but the draws behind the ABC" if draws else "it"
         return f"Do not use this result: {cause} failed the checks below."
+    if objections(summary):
+        return "The calculation passed its checks, but a reviewer would question this result."
     if count := len(cautions(summary)):
         return f"This result passed its checks, with {count} caution{'s' * (count > 1)} to read."
     return "This result passed its checks."
@@ -20,8 +32,19 @@ def failures(summary: Summary) -> list[str]:
     return [_sentence(check) for check in summary["checks"] if not check["passed"]]
 
 
+def is_objection(check: dict[str, Any]) -> bool:
+    return check["passed"] and check["warning"] and check["name"] in _OBJECTIONS
+
+
+def objections(summary: Summary) -> list[str]:
+    found = filter(is_objection, summary["checks"])
+    return [_sentence(c) for c in sorted(found, key=lambda c: _OBJECTIONS.index(c["name"]))]
+
+
 def cautions(summary: Summary) -> list[str]:
-    return [_sentence(check) for check in summary["checks"] if check["passed"] and check["warning"]]
+    """Those that are not among the objections."""
+    warned = (check for check in summary["checks"] if check["passed"] and check["warning"])
+    return [_sentence(check) for check in warned if not is_objection(check)]
 
 
 def key_figures(summary: Summary) -> dict[str, str]:
@@ -105,9 +128,11 @@ def _overfishing(summary: Summary) -> str:
             f"Overfishing in {year} is not determined: that needs the year's OFL and total catch "
             "in the history."
         )
+    below = summary["completed_catch"] is None
+    catch = "under " * below + _in_units(summary, "completed_catch" + "_below" * below)
     return (
         f"Overfishing {'occurred' if summary['overfishing'] else 'did not occur'} in {year}: the "
-        f"total catch was {_in_units(summary, 'completed_catch')}, against an OFL of "
+        f"total catch was {catch}, against an OFL of "
         f"{_in_units(summary, 'completed_ofl')}."
     )
 

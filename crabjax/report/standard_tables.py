@@ -6,7 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from crabjax.management.status import million_pounds, tonnes_in
+from crabjax.management.status import million_pounds
+from crabjax.model.units import tonnes_in
 
 PAST_YEARS = 4
 

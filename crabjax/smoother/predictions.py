@@ -27,7 +27,9 @@ class SurveyPredictions:
                 }
                 tables.append(pd.DataFrame(columns))
         rows = pd.concat(tables, ignore_index=True)
-        self.observations = rows.assign(kind="indices", survey=True, kept_from=rows["year"] - 1)
+        self.observations = rows.assign(
+            kind="indices", fleet=rows["part"], survey=True, kept_from=rows["year"] - 1
+        )
 
     def totals(self, x: np.ndarray) -> pd.DataFrame:
         logs = {"biomass": likelihood.log_biomass, "cpue": likelihood.log_cpue}

@@ -218,6 +218,7 @@ class SmootherFit:
             "at_boundary": self.parameters["at_boundary"].any(),
             "failures": list(self.failures),
             "notes": list(self.notes),
+            "remarks": [remark.text for remark in self.model.remarks],
             "ci_level": self.model.options.ci_level,
             "parameters": self.parameters.to_dict("records"),
             "years": list(self.model.years),

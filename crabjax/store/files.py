@@ -7,26 +7,35 @@ import math
 import shutil
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from crabjax.errors import InputError
+from crabjax.errors import InputError, MachineError, explained
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Give a scratch path, which takes the place of `path` if the block finishes."""
-    path.parent.mkdir(parents=True, exist_ok=True)
     scratch = path.with_name(f".{uuid.uuid4().hex}.{path.name}")
     try:
+        path.parent.mkdir(parents=True, exist_ok=True)
         yield scratch
         scratch.replace(path)
+    except OSError as error:
+        raise explained(error, path, "cannot be written") from None
     finally:
-        scratch.unlink(missing_ok=True)
+        with suppress(OSError):
+            scratch.unlink()
+
+
+def keep_if_possible(path: Path, content: bytes) -> None:
+    """For the cache, without which everything still works."""
+    with suppress(InputError, MachineError), replacing(path) as scratch:
+        scratch.write_bytes(content)
 
 
 def write_new_folder(folder: Path, files: Mapping[str, bytes]) -> None:
@@ -43,7 +52,7 @@ def write_new_folder(folder: Path, files: Mapping[str, bytes]) -> None:
         for file in scratch.glob("*"):
             file.rename(folder / file.name)
     except OSError as error:
-        raise InputError(f"{folder} cannot be written: {error.strerror}.") from None
+        raise explained(error, folder, "cannot be written") from None
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 

@@ -1,21 +1,44 @@
 """A result folder: what was run, on which inputs, and what came of it."""
 
 import json
-from collections.abc import Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from filelock import BaseFileLock, FileLock, Timeout
 
-from crabjax.errors import InputError
+from crabjax.errors import InputError, explained
 from crabjax.store.checkpoints import Checkpoints
 from crabjax.store.files import csv_text, plain, replacing, to_json
 from crabjax.version import __version__
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
+_LOCK = ".lock"
+# What a command writes, where that is more than the folder of its name.
+_WRITTEN = {"assess": ("report.html", "summary.json", "tables", "figures")}
+
+_locks: ContextVar[dict[Path, BaseFileLock] | None] = ContextVar("locks", default=None)
+
+
+@contextmanager
+def holding_folders() -> Iterator[None]:
+    """No other run may claim a folder that is claimed in here, until the outermost block ends."""
+    if _locks.get() is not None:
+        yield
+        return
+    locks: dict[Path, BaseFileLock] = {}
+    token = _locks.set(locks)
+    try:
+        yield
+    finally:
+        _locks.reset(token)
+        for lock in locks.values():
+            lock.release()
 
 
 @dataclass(frozen=True)
@@ -43,6 +66,7 @@ class ResultFolder:
             "inputs": dict(inputs),
         }
         run = plain({**settings, "seed": seed})
+        folder._lock()
         earlier = folder._manifest()
         runs = earlier.get("runs", {})
         changed = _differences(manifest, earlier) if earlier else []
@@ -52,11 +76,27 @@ class ResultFolder:
                 f"{path} holds the results of another run, which differs in "
                 f"{', '.join(changed)}. Choose another folder, or delete this one."
             )
-        try:
-            folder.write_json(MANIFEST, {**manifest, "runs": {**runs, command: run}})
-        except OSError as error:
-            raise InputError(f"Results cannot be written to {path}: {error.strerror}.") from None
+        for name in () if command in runs else _WRITTEN.get(command, (command,)):
+            if (folder.path / name).is_file() or any((folder.path / name).glob("*")):
+                raise InputError(
+                    f"{path} already holds {name}, with no record of the run that wrote it. "
+                    "Choose another folder."
+                )
+        folder.write_json(MANIFEST, {**manifest, "runs": {**runs, command: run}})
         return folder
+
+    def _lock(self) -> None:
+        locks = _locks.get()
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            if locks is not None and (place := self.path.resolve()) not in locks:
+                locks[place] = FileLock(place / _LOCK).acquire(blocking=False).lock
+        except Timeout:
+            raise InputError(
+                f"Another run is writing to {self.path}. Wait for it, or choose another folder."
+            ) from None
+        except OSError as error:
+            raise explained(error, f"Results in {self.path}", "cannot be written") from None
 
     def _manifest(self) -> dict[str, Any]:
         file = self.path / MANIFEST

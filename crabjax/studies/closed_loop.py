@@ -30,6 +30,7 @@ class Loop:
     fisheries: tuple[str, ...]  # the fleet of each of the operating model's fisheries
     estimator: Estimator | None = None  # None is perfect information
     estimated_terms: Management | None = None
+    implementation_cv: float = 0.0  # of what the fleet takes, about what it is allowed
 
     def run(
         self, truth: Outlook, curve: Curve | None, replicate: int, rules: Mapping[str, Rule]
@@ -48,13 +49,15 @@ class Loop:
         recruits = self.recruitment.draw(stock.outlook, curve, self.years, rng)
         fits = self.estimator and Assessments(self.estimator, self.fisheries, self.seed, replicate)
         rows, tac, believed = [], math.nan, Situation(math.nan, math.nan)
-        for ahead in range(self.years):
+        sd = math.sqrt(math.log1p(self.implementation_cv**2))
+        errors = stream(self.seed, replicate, 4).lognormal(-(sd**2) / 2, sd, self.years)
+        for ahead, error in enumerate(errors):
             true = stock.situation(terms, stock.b_msy(terms), tac)
             assessed = self._assess(fits, tac) if fits else true
             # After a failed refit, last year's TAC and limits stand.
             if assessed is not None:
                 believed, tac = assessed, tac_under(name, rule, assessed)
-            f = stock.harvest.f_for(stock.numbers, tac, terms.most_killed(believed))
+            f = stock.harvest.f_for(stock.numbers, error * tac, error * terms.most_killed(believed))
             passed = stock.pass_year(f, recruits)
             outcome = (tac, f, *passed.totals, stock.recruitment[-1], true.elm)
             limits = (true.ofl, true.abc, true.b_msy, true.mmb_ave)

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Float
 
-from crabjax.management.status import POUNDS_PER_TONNE
+from crabjax.model.units import POUNDS_PER_TONNE
 
 ByYear = Float[np.ndarray, "replicate year"]
 
@@ -40,6 +40,7 @@ def metrics(years: Mapping[str, ByYear], tonnes: float | None) -> dict[str, tupl
             f"p_overfished{suffix}": mean(mmb < b_msy / 2),
             f"p_below_bmsy{suffix}": mean(mmb < b_msy),
             f"median_mmb{suffix}": median(mmb),
+            f"mean_mmb{suffix}": mean(mmb),
             f"mmb_over_bmsy{suffix}": median(mmb / b_msy),
             f"p_mmb_below_ave{suffix}": mean(mmb < years["mmb_ave"]),
         }

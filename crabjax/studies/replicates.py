@@ -143,5 +143,11 @@ def _arrays(outlook: Outlook) -> dict[str, object]:
 def _shared_digest(loop: Loop) -> str:
     terms = [vars(one) for one in (loop.true_terms, loop.estimated_terms) if one]
     fitted = loop.estimator and fingerprint(loop.estimator.problem)
-    settings = (loop.years, loop.seed, loop.recruitment, *jax.tree.leaves(terms))
+    settings = (
+        loop.years,
+        loop.seed,
+        loop.recruitment,
+        loop.implementation_cv,
+        *jax.tree.leaves(terms),
+    )
     return digest(source_digest(), fitted, *settings)

@@ -7,15 +7,33 @@ from crabjax.errors import InputError
 from crabjax.inference.problem import Problem
 from crabjax.population.weighting import weighted, with_column
 
+_LONGEST_PAUSE = 2  # years
+
 
 def sources(observations: pd.DataFrame) -> pd.Series:
     """Each observation's source: its fleet and kind of data, as in "NMFS/indices"."""
     return (observations["fleet"] + "/" + observations["kind"]).str.removeprefix("/")
 
 
-def last_survey(problem: Problem, observations: pd.DataFrame) -> pd.DataFrame:
-    """What every survey observed in the last year that has a survey index."""
+def one_survey(observations: pd.DataFrame, name: str | None) -> tuple[str, pd.DataFrame]:
+    """A survey and its observations. By default it is the one with an index in the most years."""
     surveys = observations[observations["survey"]]
+    years = surveys[surveys["kind"] == "indices"].groupby("fleet", sort=False)["year"]
+    if not len(years):
+        raise InputError("The model has no survey with an index to leave out.")
+    if name is None:
+        # A survey may be split into eras, each a fleet, and only the present one can be missed.
+        present = years.max() >= years.max().max() - _LONGEST_PAUSE
+        name = str(years.nunique()[present].idxmax())
+    elif name not in years.groups:
+        raise InputError(
+            f"There is no survey {name!r}. Choose from {', '.join(map(str, years.groups))}."
+        )
+    return name, surveys[surveys["fleet"] == name]
+
+
+def last_survey(problem: Problem, surveys: pd.DataFrame) -> pd.DataFrame:
+    """What a survey observed in the last year in which it has an index."""
     kept = surveys["kept_from"] <= problem.years[-1]
     indices = surveys[kept & (surveys["kind"] == "indices")]
     parts = zip(map(problem.data.__getitem__, indices["part"]), indices["position"], strict=True)

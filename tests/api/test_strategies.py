@@ -133,7 +133,8 @@ def test_saved_replicates_are_reused_only_if_the_rule_still_agrees(fit, monkeypa
     pd.testing.assert_frame_equal(again().trajectories, first)
     assert ran == ["3", "mine"] * 2
     share[0] = 0.25
-    assert again().trajectories["tac"][8] == first["tac"][8] / 2
+    with pytest.raises(crabjax.InputError, match="differs in the TACs of its harvest rules"):
+        again()
     assert ran[4:] == ["mine"] * 2
 
 

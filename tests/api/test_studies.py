@@ -57,7 +57,7 @@ def test_the_missing_survey_and_its_stand_ins_match_edited_data(fit):
     missing = crabjax.fit(edited(model, indices=unused(last)), **QUIET)
     assert runs.loc[(0, "missing"), "ofl"] == pytest.approx(ofl(missing), rel=1e-6)
     assert runs.loc[(0, "missing"), "ofl_cv"] > runs.loc[(0, "kept"), "ofl_cv"]
-    assert runs.loc[(1, "missing"), "survey_year"] == 2018
+    assert runs.loc[(1, "missing"), "survey_year"] == 2019  # the survey after its last year
 
     survey = crabjax.residuals(missing).totals.query("series == 'nmfs_trawl'").set_index("year")
     earlier = survey.drop(2019)
@@ -91,7 +91,9 @@ def test_a_hindcast_has_not_seen_what_it_predicts(fit):
 
 
 def test_a_peel_has_not_seen_any_of_the_years_it_removes(fit):
-    changes = dict.fromkeys(("catch", "indices", "size_compositions"), doubled_from(2018))
+    # The survey of 2018 came before the assessment whose last year was 2017.
+    changes = dict.fromkeys(("indices", "size_compositions"), doubled_from(2019))
+    changes["catch"] = doubled_from(2018)
     other = crabjax.fit(edited(fit.model, **changes), **QUIET)
     ours, theirs = (crabjax.retro(one, 2, **QUIET).peels["ofl"] for one in (fit, other))
     assert ours[1] == pytest.approx(theirs[1], rel=1e-9)

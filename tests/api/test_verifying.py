@@ -132,7 +132,7 @@ def test_a_fixed_value_that_the_par_overrides_is_named(folder):
 @pytest.mark.parametrize("model", [invented.SOURCE, "st-matthew", "tanner-tier4"])
 def test_without_results_there_is_nothing_to_verify(model):
     assert run("verify", model).exit_code == 2
-    with pytest.raises(InputError, match="no (author's )?results"):
+    with pytest.raises(InputError, match=r"no (author's )?results"):
         crabjax.verify(model)
 
 

@@ -34,7 +34,7 @@ def test_releases_sort_by_date():
     releases = (
         "2019 2.01.E 2.01.L 2.01.L04 2.01.M 2.01.M.02 2.01.M.10 2.10.01 2.20.35 2.20.35b 3.00"
     )
-    assert sorted(releases.split()[::-1], key=release_number) == releases.split()
+    assert sorted(set(releases.split()), key=release_number) == releases.split()
     assert [v.name for v in VERSIONS if v.covers("2.01.L04")] == ["2.01.L"]
     assert all(version.covers(version.name) for version in VERSIONS)
 

@@ -214,6 +214,7 @@ def test_the_manual_shows_a_whole_model_and_names_every_setting():
     schemas = [kind.model_fields for kind in settings_within(Model)]
     names = {name for fields in schemas for name in fields} | {*FAULTS, *HABITS}
     internal = {"sources", "process", "program", "slots", "label", "element", "placeholder"}
+    internal |= {"version", "evidence", "possible", "settled", "file", "locate"}
     assert [name for name in names - internal if not re.search(rf"[`\[]{name}\b", text)] == []
 
 

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
 from crabjax.errors import InputError
 from crabjax.inference import diagnostics
@@ -127,6 +127,19 @@ def test_an_unmixed_parameter_fails_the_draws_if_its_drift_moves_the_ofl(
     (check,) = (one for one in diagnostics.judge(draws, *tables) if one.name == "parameters")
     assert (check.passed, check.warning) == (passed, passed)
     assert "slope" in check.finding
+
+
+@pytest.mark.parametrize(("shared", "passed"), [(False, False), (True, True)])
+def test_many_small_drifts_add_up_unless_they_are_one(shared, passed):
+    """Each of 20 has an ESS near 20 and a slope of 0.14: an ESS of 1,000 alone, and 50 together."""
+    rng = np.random.default_rng(0)
+    slow = signal.lfilter([0.141], [1, -0.99], rng.normal(size=(4, 2000, 20)), axis=1)[:, 1000:]
+    values = (slow[..., :1] if shared else slow) + 0.2 * rng.normal(size=slow.shape)
+    drift = slow[..., 0] if shared else slow.sum(-1)
+    ofl = 0.14 * drift + np.sqrt(1 - 0.14**2 * (1 if shared else 20)) * rng.normal(size=drift.shape)
+    statistics = {"diverging": ofl > np.inf, "n_steps": np.ones(ofl.shape)}
+    draws = Draws(tuple(map(str, range(20))), values, np.arange(20), {"ofl": ofl}, statistics)
+    assert verdicts(draws)["parameters"] == passed
 
 
 def two_recruitments(x, data):

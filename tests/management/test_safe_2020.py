@@ -10,6 +10,7 @@ import pytest
 
 import crabjax
 from crabjax.management import status
+from crabjax.model.units import tonnes_in
 from crabjax.studies.retrospective import mohns_rho, relative_difference
 
 BRIEF = {"skip": "all", "progress": False}
@@ -87,7 +88,7 @@ def determinations(folder, settings):
             "overfished": status.overfished(row.mmb_completed_year, row.bmsy),
             "overfishing": status.overfishing(row.catch_completed_year, row.ofl_completed_year),
             "abc": status.buffered_abc(row.ofl_next_year, row.buffer),
-            "ofl_million_lb": status.million_pounds(row.ofl_next_year * status.tonnes_in(row.unit)),
+            "ofl_million_lb": status.million_pounds(row.ofl_next_year * tonnes_in(row.unit)),
         }
         found |= {f"{row.id}.{name}": value for name, value in own.items()}
     return found

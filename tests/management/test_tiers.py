@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 import crabjax
-from crabjax.management import status, tier5
+from crabjax.management import tier5
 from crabjax.management.advice import Advice, max_abc_below
+from crabjax.model.units import tonnes_in
 
 
 def test_tier_1_uses_the_mean_of_f_msy_and_tier_2_its_estimate():
@@ -52,4 +53,4 @@ def test_determinations_use_the_completed_year_and_can_be_unknown():
     ],
 )
 def test_units_as_models_spell_them(unit, tonnes):
-    assert status.tonnes_in(unit) == pytest.approx(tonnes)
+    assert tonnes_in(unit) == pytest.approx(tonnes)

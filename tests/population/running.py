@@ -12,6 +12,7 @@ from crabjax.population.problem import build_problem
 QUICK = {"xla_backend_optimization_level": 0, **OLDER_EMITTERS}
 
 
+@jax.enable_x64(True)
 def once(function, *arguments):
     return jax.device_get(jax.jit(function).lower(*arguments).compile(QUICK)(*arguments))
 

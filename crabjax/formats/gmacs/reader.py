@@ -17,6 +17,7 @@ from crabjax.formats.gmacs.projection_file import Projection
 from crabjax.formats.gmacs.run_file import Run
 from crabjax.formats.gmacs.versions import Version
 from crabjax.formats.tokens import Tokens
+from crabjax.model import mending
 from crabjax.model.biology import Season
 from crabjax.model.fleets import Average, Fleet, Gear
 from crabjax.model.reference_points import ReferencePoints
@@ -89,8 +90,8 @@ def read_model(
     for cause in _faulty_reference_points(model, book, projection):
         where = tokens.bundle.shown(run.projection_file)
         warnings.warn(f"{where}: {cause}.", DepartureWarning, stacklevel=2)
-    model = model.but(corrections=dict(_corrections(model, book)))
-    return model.but(conventions=_conventions(model, book, control))
+    model = model.but(conventions=_conventions(model, book, control))
+    return model.but(corrections=_corrections(model))
 
 
 def _faulty_reference_points(
@@ -176,16 +177,21 @@ def _from_mean_parts(data: DataFile) -> bool:
     return True in by_kind
 
 
-def _corrections(model: Model, book: ParameterBook) -> Iterator[tuple[str, Any]]:
-    # F35's equilibrium gets every fleet of the OFL's projection, even one idle of late.
-    fleets = tuple(
-        fleet.but(average=fleet.average.but(equilibrium_seasons=fleet.average.projection_seasons))
-        for fleet in model.fleets
-    )
-    if model.reference_points.tier == 3 and fleets != model.fleets:
-        yield "fleets", fleets
+def _faults_in_settings(model: Model, book: ParameterBook) -> Iterator[str]:
+    for fleet in model.fleets:
+        if mending.with_every_season(fleet, fleet, model.years_in) != fleet:
+            yield "idle_fleet_left_out"
+        if mending.with_handling_when_closed(fleet, fleet, model.years_in) != fleet:
+            yield "no_handling_when_closed"
     if model.increments and book.arithmetic.increments == "ignored":
-        yield "increments", tuple(series.but(weight=1.0) for series in model.increments)
+        yield "increments_ignored"
+
+
+def _corrections(model: Model) -> dict[str, Any]:
+    ignored = {"increments": ()} if "increments_ignored" in model.conventions else {}
+    corrected = model.but(corrections=ignored).corrected()
+    sections = {name: getattr(corrected, name) for name in ("fleets", "increments")}
+    return {name: new for name, new in sections.items() if new != getattr(model, name)}
 
 
 def _conventions(model: Model, book: ParameterBook, control: Control) -> tuple[Any, ...]:
@@ -194,8 +200,7 @@ def _conventions(model: Model, book: ParameterBook, control: Control) -> tuple[A
     met = {
         "swapped_catch_equation": arithmetic.swapped_catch_equation
         and not _from_mean_parts(book.data),
-        "idle_fleet_left_out": "fleets" in model.corrections,
-        "increments_ignored": "increments" in model.corrections,
+        **dict.fromkeys(sorted(_faults_in_settings(model, book)), True),
         "whole_f_for_each_fleet": arithmetic.whole_f_for_each_fleet
         and model.reference_points.tier == 4
         and n_directed > 1,

@@ -10,7 +10,7 @@ import pandas as pd
 
 from crabjax.errors import InputError, InputWarning
 from crabjax.formats.bundle import Bundle
-from crabjax.formats.tables import LARGEST_CV, YEAR, Column, locate, read_table
+from crabjax.formats.tables import LARGEST_CV, YEAR, Column, locate, located, read_table
 from crabjax.model.checks import unknown
 from crabjax.model.data_tables import COLUMNS, REQUIRED, TEXT_COLUMNS, WHOLE_COLUMNS
 from crabjax.model.stock import Model
@@ -66,7 +66,7 @@ def read_data(
     for column in table.columns.intersection(list(TEXT_COLUMNS)):
         spelt = {str(name).casefold(): name for name in names.get(column, ())}
         table[column] = table[column].map({c: _spelt(c, column, spelt) for c in set(table[column])})
-    return table.assign(where=[locate(table, line) for line in table.index])
+    return located(table)
 
 
 def _spelt(cell: str, column: str, names: Mapping[str, str]) -> str:
@@ -77,17 +77,35 @@ def _spelt(cell: str, column: str, names: Mapping[str, str]) -> str:
     return cell if cell in names.values() else next(filter(None, matches), cell)
 
 
+def repeated_rows(model: Model) -> Iterator[str]:
+    """Those that `doubtful_rows` cannot see, since one copy names the season that is implied."""
+    for kind in ("catch", "indices", "size_compositions"):
+        table, series = model.tables[kind], {one.name: one for one in getattr(model, kind)}
+        if table["season"].nunique() > 1:
+            keys = list(zip(table["series"], table["season"], table["year"], strict=True))
+            seasons = {
+                (name, named, year): model.season_of(
+                    series[name].fleet, named or series[name].season, year
+                )
+                for name, named, year in set(keys)
+            }
+            yield from _repeats(kind, table.assign(season=[seasons[key] for key in keys]))
+
+
+def _repeats(kind: str, table: pd.DataFrame) -> Iterator[str]:
+    first = table.groupby(list(_UNIQUE[kind]))["where"].transform("first")
+    repeats = table["where"] != first
+    for where, earlier in zip(table["where"][repeats], first[repeats], strict=True):
+        line = earlier.rpartition(", ")[2]
+        yield f"{where}: this row repeats the {', '.join(_UNIQUE[kind])} of {line}"
+
+
 def doubtful_rows(
     tables: Mapping[str, pd.DataFrame], largest_cvs: Mapping[tuple[str, str], float]
 ) -> Iterator[str]:
     """Rows that an original program would accept, but that are nearly always a slip."""
-    for kind, keys in _UNIQUE.items():
-        table = tables[kind]
-        first = table.groupby(list(keys))["where"].transform("first")
-        repeats = table["where"] != first
-        for where, earlier in zip(table["where"][repeats], first[repeats], strict=True):
-            line = earlier.rpartition(", ")[2]
-            yield f"{where}: this row repeats the {', '.join(keys)} of {line}"
+    for kind in _UNIQUE:
+        yield from _repeats(kind, tables[kind])
     for kind in ("catch", "indices"):
         for series, cv, where in tables[kind][["series", "cv", "where"]].to_numpy():
             if cv > largest_cvs.get((kind, series), LARGEST_CV):

@@ -20,11 +20,13 @@ from crabjax.formats.native.data import (
     read_columns,
     read_data,
     read_values,
+    repeated_rows,
 )
 from crabjax.formats.native.places import Places
 from crabjax.formats.tables import Column, locate
 from crabjax.model.checks import model_problems, refusal, unknown
 from crabjax.model.data_tables import COLUMNS, complete_tables
+from crabjax.model.review import impossible_in
 from crabjax.model.stock import Model, Origin, Slot
 
 TABLES = (*COLUMNS, "start", "par_order")
@@ -125,9 +127,11 @@ def build_model(
             _fill_in(corrections)
             corrected = validated(corrections)
             changes = {key: getattr(corrected, key) for key in corrections}
-            model = model.but(corrections=changes) if model.faults() else corrected
+            model = model.but(corrections=changes)
+            model = model if model.faults() else model.corrected()
     if model is not None and has_catch:
         problems += map(places.locate, model_problems(model))
+        problems += () if problems else repeated_rows(model)
     if model is None or problems:
         raise refusal(places.file, list(dict.fromkeys(problems)))
     if "start" in sources:
@@ -138,6 +142,10 @@ def build_model(
             Origin(program=str(program or "ADMB"), version=version and str(version)),
             sources["par_order"],
         )
+    model = model.but(locate=places.locate)
+    # What the original program accepts must load. Its results are then marked as untrusted.
+    if program is None and (problems := [r.text for r in impossible_in(model)]):
+        raise refusal(places.file, problems)
     return model
 
 

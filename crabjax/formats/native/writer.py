@@ -62,7 +62,7 @@ def _settings(model: Model) -> dict[str, Any]:
         edges = model.size_edges
         settings["size_edges"] = {"from": edges[0], "to": edges[-1], "by": float(steps[0])}
     if model.corrections:
-        corrected = model.but(**model.corrections)
+        corrected = model.corrected()
         settings["corrections"] = plain(corrected, include=set(model.corrections))
     if model.origin is not None:
         settings["origin"] = model.origin.program
