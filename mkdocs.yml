@@ -39,6 +39,7 @@ nav:
   - Data and models:
       - preparation.md
       - tables.md
+      - checks.md
       - model-format.md
       - equations.md
       - random-effects.md
