@@ -15,7 +15,9 @@ YearsIn = Callable[[str], tuple[int, ...]]
 
 def mended(settings: Mapping[str, Any], years_in: YearsIn, faults: Sequence[str]) -> dict[str, Any]:
     """The sections that change. With no fault named, all that `corrections` has are mended."""
-    saved, changes = settings["corrections"], dict[str, Any]()
+    saved = settings["corrections"]
+    # No fault owns part of another section, so one that a user saved there applies whole.
+    changes = {k: v for k, v in saved.items() if k not in ("fleets", "increments", "seasons")}
     for fault, mend in _OF_FLEETS.items():
         if fault in faults or (not faults and "fleets" in saved):
             copies = {fleet.name: fleet for fleet in saved.get("fleets", ())}

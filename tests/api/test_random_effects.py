@@ -1,6 +1,7 @@
 """The studies and the commands on st-matthew with random recruitment."""
 
 import json
+import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -25,8 +26,11 @@ def fit(folder):
     return crabjax.fit("st-matthew", random="recruitment", out=folder, progress=False)
 
 
-def test_the_command_resumes_the_fit_and_reports_the_process(fit, folder):
-    command = ["fit", *RANDOM, "--bias-correct", "--out", str(folder)]
+def test_the_command_resumes_the_fit_and_reports_the_process(fit, folder, tmp_path):
+    refused = CliRunner().invoke(app, ["fit", *RANDOM, "--bias-correct", "--out", str(folder)])
+    assert (refused.exit_code, "differs in bias_correct" in refused.stderr) == (2, True)
+    shutil.copytree(folder / "checkpoints", tmp_path / "checkpoints")
+    command = ["fit", *RANDOM, "--bias-correct", "--out", str(tmp_path)]
     summary = json.loads(CliRunner().invoke(app, [*command, "--json"]).stdout)
 
     assert summary["converged"]
@@ -97,7 +101,8 @@ def test_a_peel_is_the_fit_of_the_shorter_model(fit):
     (peel,) = crabjax.retro(fit, 1, progress=False).solutions
     model = crabjax.load("st-matthew", random="recruitment")
     last = model.last_year - 1
-    tables = {kind: t[t["year"] <= last] for kind, t in model.tables.items()}
+    # The survey after its last year stays.
+    tables = {kind: t[t["year"] <= last + (kind != "catch")] for kind, t in model.tables.items()}
     parameters = {
         name: p.but(years=", ".join(str(y) for y in model.labels_of(p) if y <= last))
         if p.years

@@ -52,7 +52,11 @@ def read_gmacs(bundle: Bundle, name: str, chosen: str | None = None) -> Model:
         model = attempt.result.but(notes=tuple(note[0].upper() + note[1:] for note in notes))
         return _told(model, version, possible, hints, bundle.shown(name))
     version, attempt = max(failures.values(), key=lambda failure: failure[1].progress)
-    raise InputError(f"{attempt.result}{_how_it_was_read(version, attempt, failures, hints)}")
+    message = f"{attempt.result}{_how_it_was_read(version, attempt, failures, hints)}"
+    others = (v for v in VERSIONS if chosen and v.run == run.layout)
+    if fitting := [v.first for v in others if isinstance(files.read(v).result, Model)]:
+        message += f" They have the layout of {', '.join(fitting)}."
+    raise InputError(message)
 
 
 class _Files:
