@@ -190,6 +190,8 @@ def _read_index(
     rows = read_table(source, columns, unique=("strata", "year"), label=f"the {kind} table")
     if "strata" not in rows:
         rows["strata"] = strata[0] if strata else _ONLY_STRATUM
+    # One accent can be stored in two ways that look the same.
+    rows["strata"] = rows["strata"].groupby(rows["strata"].str.normalize("NFC")).transform("first")
     years = rows.groupby("strata", sort=False)["year"].agg(set)
     lines = rows.index.to_series().groupby(rows["strata"].to_numpy()).first()
     faults = [

@@ -265,6 +265,12 @@ def test_a_stratum_spelt_twice_is_refused_or_named():
     assert right.total_biomass["pred"].iloc[-1] == pytest.approx(5158.5, abs=0.05)
 
 
+def test_two_forms_of_an_accent_are_one_stratum():
+    rows = pd.read_csv(SLIPS / "stratum-respelt" / "survey.csv")
+    rows = rows.replace({"St. Paul": "S\u00e9", "St Paul": "Se\u0301"})
+    assert crabjax.smooth(rows).total_biomass["pred"].iloc[-1] == pytest.approx(5158.5, abs=0.05)
+
+
 def test_the_smoother_reads_crabpacks_table():
     fit = crabjax.smooth(SLIPS / "survey-headings-refused" / "bioabund.csv")
     assert fit.parameters["estimate"][0] == pytest.approx(0.2130, abs=5e-5)
