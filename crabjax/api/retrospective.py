@@ -18,7 +18,7 @@ from crabjax.studies.retrospective import mohns_rho, peels_to_refit, relative_di
 
 SERIES = ("mmb", "recruitment")
 USUAL_RHO = (-0.22, 0.30)
-"""The wider of the two guides of Hurtado-Ferro et al. (2015)."""
+"""The wider of the two guides to Mohn's rho that the Norton Sound assessment quotes."""
 CONVENTION = (
     "Mohn's rho is the mean of (peel - full fit) / full fit in each peel's last year. "
     "It is positive when later data revise the estimates downwards."
