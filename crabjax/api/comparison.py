@@ -9,10 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from crabjax.api.calls import public
 from crabjax.errors import InputError
 from crabjax.store.files import digest, plain, to_json
-from crabjax.store.folder import ResultFolder
+from crabjax.store.folder import ResultFolder, holding_folders
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -108,7 +107,7 @@ class Comparison:
         )
 
 
-@public
+@holding_folders()  # it computes nothing, so it need not load JAX as other commands do
 def compare(
     results: "Mapping[str, Result] | Sequence[Result]", *, out: str | Path | None = None
 ) -> Comparison:

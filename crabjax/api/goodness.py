@@ -22,7 +22,6 @@ from crabjax.store.folder import ResultFolder
 from crabjax.studies import residuals as patterns
 from crabjax.studies.reweighting import METHODS, sample_sizes, with_sample_sizes
 
-LARGE_RESIDUAL = 4.0  # one in 16,000 by chance, so about one model in 50
 _SETTLED = 0.01  # no multiplier changes by more than this share
 
 
@@ -63,12 +62,12 @@ class Residuals(Study[Evaluation]):
 
 def large_residuals(rows: pd.DataFrame) -> Iterator[Check]:
     """Of catches and indices."""
-    large = rows[rows["standardised"].abs() > LARGE_RESIDUAL]
+    large = rows[rows["standardised"].abs() > patterns.OUTLIER]
     large = large.sort_values("standardised", key=abs, ascending=False)
     if len(large):
         facts = large[["series", "kind", "year", "standardised"]].to_numpy()
         named = listing(("{} ({}) in {}, {:+.1f}".format(*row) for row in facts), 3)
-        finding = f"Residuals are over {LARGE_RESIDUAL:g} standard deviations for {named}."
+        finding = f"Residuals are over {patterns.OUTLIER:g} standard deviations for {named}."
         advice = "Check these rows, and whether the model can follow them."
         yield Check("large_residual", True, finding, advice, warning=True)
 

@@ -88,24 +88,21 @@ class Setup:
 
     @classmethod
     def of(cls, model: "AnyModel | str | Path", parameters: Parameters, corrected: bool) -> "Setup":
-        was_read, model = isinstance(model, str | Path), load(model)
+        model = load(model)
         if isinstance(model, Tier5Model):
             raise InputError(f"{model.name} is in Tier 5, which has nothing to fit. Use assess.")
         if not isinstance(model, Tier4Model):
             from crabjax.api.versions import settled
+            from crabjax.model.checks import check_model
             from crabjax.model.random import spelt_out
 
-            model = spelt_out(settled(model))
+            model = check_model(spelt_out(settled(model)))  # it may have been edited in Python
         if isinstance(parameters, str | Path):
             parameters = _read_parameters(model, Path(parameters))
         elif parameters is not None:
             parameters = {name: float(value) for name, value in parameters.items()}
             if unknown := sorted(set(parameters) - set(model.elements()["name"])):
                 raise InputError(f"The model has no parameter called {', '.join(unknown)}.")
-        if not isinstance(model, Tier4Model) and not was_read:
-            from crabjax.model.checks import check_model
-
-            check_model(model)  # it may have been edited in Python
         setup = cls(model.corrected() if corrected else model, parameters, corrected)
         warn_of(setup.remarks)
         return setup

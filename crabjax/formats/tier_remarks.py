@@ -8,7 +8,15 @@ import pandas as pd
 
 from crabjax.formats.tables import located
 from crabjax.model.ranges import as_ranges
-from crabjax.model.remarks import ODD, Remark, odd_values, unusual, year_out_of_order
+from crabjax.model.remarks import (
+    LARGEST_CATCH,
+    ODD,
+    SMALLEST_CATCH,
+    Remark,
+    odd_values,
+    unusual,
+    year_out_of_order,
+)
 from crabjax.model.settings import Within
 from crabjax.model.survey import SurveyModel
 from crabjax.model.tier_settings import Tier5Settings, TierSettings
@@ -36,13 +44,13 @@ def beside_survey(catch: pd.DataFrame, survey: SurveyModel) -> Iterator[Remark]:
     largest = np.nansum(survey.biomass.value, 1).max()
     rows = located(catch[catch["year"].isin(survey.years[:-1])])
     for name in catch.columns.drop("year"):
-        if (most := rows[name].max()) > 3 * largest:
+        if (most := rows[name].max()) > LARGEST_CATCH * largest:
             where, year = rows[["where", "year"]].iloc[int(rows[name].argmax())]
             yield Remark(
                 f"{where}: the {name} catch of {year} is {most / largest:,.0f} times the largest "
                 "biomass in the survey. Both must be in tonnes."
             )
-    if 0 < (most := rows["retained"].max()) < largest / 300:
+    if 0 < (most := rows["retained"].max()) < SMALLEST_CATCH * largest:
         yield Remark(
             f"{catch.attrs['source']}: the retained catch is never above 1/{largest / most:,.0f} "
             "of the largest biomass in the survey. Both must be in tonnes."

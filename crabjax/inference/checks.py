@@ -86,7 +86,7 @@ def uninformed(names: Sequence[str], shape: Curvature, affected: Sequence[str]) 
 
 
 def at_bounds(
-    x: np.ndarray, lower: np.ndarray, upper: np.ndarray, se: np.ndarray | float = np.nan
+    x: np.ndarray, lower: np.ndarray, upper: np.ndarray, se: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Which values lie within 1% of their range from the lower bound, and from the upper.
 

@@ -25,7 +25,7 @@ def mended(settings: Mapping[str, Any], years_in: YearsIn, faults: Sequence[str]
                 mend(fleet, copies.get(fleet.name, fleet), years_in)
                 for fleet in changes.get("fleets", settings["fleets"])
             )
-    if "increments" in saved:
+    if "increments_ignored" in faults or "increments" in saved:
         series = settings["increments"]
         changes["increments"] = tuple(one.but(weight=one.weight or 1.0) for one in series)
     if "seasons" in saved:

@@ -13,6 +13,7 @@ import pandas as pd
 from crabjax.model.settings import Within
 
 ODD = {"index": 4, "catch": 6, "cv": 4, "sample_size": 6}  # times the nearest years' values
+LARGEST_CATCH, SMALLEST_CATCH = 3, 1 / 300  # times the largest biomass that a survey saw
 _NEIGHBOURS = 4
 _SPREADS = 3.0  # times a series' usual distance from its neighbours
 _FAR = 6  # years without any data

@@ -8,12 +8,20 @@ import numpy as np
 import pandas as pd
 
 from crabjax.model.ranges import as_ranges
-from crabjax.model.remarks import ODD, Remark, far_years, odd_values, year_out_of_order
+from crabjax.model.remarks import (
+    LARGEST_CATCH,
+    ODD,
+    SMALLEST_CATCH,
+    Remark,
+    far_years,
+    odd_values,
+    year_out_of_order,
+)
 from crabjax.model.stock import Model
+from crabjax.model.table_checks import KINDS, in_model_years, places
 from crabjax.model.values import Values
 
-_KINDS = ("catch", "indices", "size_compositions", "increments", "maturity", "tags", "covariates")
-_YEARLY = _KINDS[:3]
+_YEARLY = KINDS[:3]
 # Published models have larger jumps than `ODD`, which their authors have long since seen.
 _ODD_IF_IMPORTED = {**dict.fromkeys(ODD, 200), "index": 8}
 _RUN = 5  # years, for a pattern to be a habit
@@ -25,7 +33,7 @@ def empty_samples(model: Model) -> Iterator[Remark]:
     """A composition of zeros is fitted as if it were a sample. A part of one may be empty."""
     rows = _table(model, "size_compositions")
     fitted = {s.name: s.joined_to or s.name for s in model.size_compositions if s.weight}
-    rows = rows[rows["year"].between(model.first_year, model.last_year + 1)]
+    rows = rows[in_model_years(model, "size_compositions", rows)]
     samples = rows.groupby([rows["series"].map(fitted), "year", "season"], sort=False)
     found = samples.agg(total=("value", "sum"), n=("sample_size", "max"), where=("where", "first"))
     for name, year, _, _, n, where in found.query("total == 0 and n > 0").reset_index().to_numpy():
@@ -43,7 +51,7 @@ def unlikely_rows(values: Values) -> Iterator[Remark]:
         yield from _left_out(model, kind, series, rows)
         yield from _increments(series.name, rows) if kind == "increments" else ()
     fitted = [
-        (kind, series, rows[_in_years(model, kind, rows)])
+        (kind, series, rows[in_model_years(model, kind, rows)])
         for kind, series, rows in every
         if series.weight and kind in _YEARLY
     ]
@@ -69,28 +77,19 @@ def unlikely_rows(values: Values) -> Iterator[Remark]:
 
 def _table(model: Model, kind: str) -> pd.DataFrame:
     table = model.tables[kind]
-    if (table["where"] != "").all():
-        return table
-    numbered = f"the {kind} table, row " + (table.index + 1).astype(str)
-    return table.assign(where=table["where"].where(table["where"] != "", numbered))
+    return table.assign(where=places(kind, table))
 
 
 def _series(model: Model) -> Iterator[Series]:
-    for kind in _KINDS:
+    for kind in KINDS:
         table = _table(model, kind)
         table = table[table["use"] > 0] if "use" in table else table
         for series in getattr(model, kind):
             yield kind, series, table[table["series"] == series.name]
 
 
-def _in_years(model: Model, kind: str, rows: pd.DataFrame) -> pd.Series:
-    if kind == "covariates":
-        return rows["year"] <= model.last_year
-    return rows["year"].between(model.first_year, model.last_year + (kind != "catch"))
-
-
 def _left_out(model: Model, kind: str, series: Any, rows: pd.DataFrame) -> Iterator[Remark]:
-    outside = rows[~_in_years(model, kind, rows)]
+    outside = rows[~in_model_years(model, kind, rows)]
     what = f"the {kind} series '{series.name}'"
     if rows.empty and series.weight:
         yield Remark(f"{kind}.{series.name}: {what} has no rows in use.")
@@ -184,8 +183,8 @@ def _scales(values: Values, fitted: list[Series]) -> Iterator[Remark]:
         if kind == "catch":
             where, most = rows["where"].iloc[rows["value"].argmax()], biomass(series, rows)
             landed += [(most, where)] * model.fleet(series.fleet).directed
-            if (ratio := most / stock) > 3:
+            if (ratio := most / stock) > LARGEST_CATCH:
                 yield Remark(f"{where}: the catch {series.name} reaches {ratio:,.0f} times {than}")
-    if landed and 0 < (ratio := max(landed)[0] / stock) < 1 / 300:
+    if landed and 0 < (ratio := max(landed)[0] / stock) < SMALLEST_CATCH:
         cause = f"the directed catch is never above 1/{1 / ratio:,.0f} of {than}"
         yield Remark(f"{max(landed)[1]}: {cause}")

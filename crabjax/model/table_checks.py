@@ -8,7 +8,7 @@ import pandas as pd
 
 from crabjax.model.stock import Model
 
-_KINDS = ("catch", "indices", "size_compositions", "increments", "maturity", "tags", "covariates")
+KINDS = ("catch", "indices", "size_compositions", "increments", "maturity", "tags", "covariates")
 _NOT_NEGATIVE = ("value", "cv", "use", "effort", "timing", "sample_size", "count", "mature_share")
 _POSITIVE = ("size", "release_size", "recapture_size", "years_at_liberty")
 _MOST_YEARS_AT_LIBERTY = 50
@@ -25,7 +25,7 @@ def table_problems(model: Model) -> Iterator[str]:
         "shell": ["", "new", "old"],
     }
     for kind, table in model.tables.items():
-        series = getattr(model, kind) if kind in _KINDS else ()
+        series = getattr(model, kind) if kind in KINDS else ()
         allowed = {**choices, "series": [one.name for one in series]}
         for column in table.columns.intersection(list(allowed)):
             cause = f"the {column} must be one of {', '.join(filter(None, allowed[column]))}"
@@ -38,9 +38,21 @@ def table_problems(model: Model) -> Iterator[str]:
             yield from _series(model, kind, one, table[table["series"] == one.name])
 
 
+def places(kind: str, rows: pd.DataFrame) -> list[str]:
+    """Each row's file and line, or its number in a table that was made in Python."""
+    named = zip(rows.index.tolist(), rows["where"].tolist(), strict=True)
+    return [where or f"the {kind} table, row {row + 1}" for row, where in named]
+
+
+def in_model_years(model: Model, kind: str, rows: pd.DataFrame) -> pd.Series:
+    if kind == "covariates":
+        return rows["year"] <= model.last_year
+    return rows["year"].between(model.first_year, model.last_year + (kind != "catch"))
+
+
 def _rows(kind: str, table: pd.DataFrame, bad: Any, cause: str) -> Iterator[str]:
-    for row, where in table.loc[bad, "where"].head(200).items():
-        yield f"{where or f'the {kind} table, row {int(str(row)) + 1}'}: {cause}"
+    if np.any(bad):  # picking out no rows takes most of the time of a clean check
+        yield from (f"{where}: {cause}" for where in places(kind, table[bad].head(200)))
 
 
 def _numbers(kind: str, table: pd.DataFrame) -> Iterator[str]:
@@ -64,9 +76,8 @@ def _series(model: Model, kind: str, series: Any, rows: pd.DataFrame) -> Iterato
     def bad(mask: Any, cause: str) -> Iterator[str]:
         return _rows(kind, rows, mask & (series.weight > 0), cause)
 
-    modelled = rows["year"].between(model.first_year, model.last_year + (kind != "catch"))
     if kind in ("catch", "indices"):
-        used = modelled & (rows["use"] > 0)
+        used = in_model_years(model, kind, rows) & (rows["use"] > 0)
         if series.likelihood != "squares" and getattr(series, "extra_cv", 0.0) == 0.0:
             yield from bad(used & (rows["cv"] == 0), "the cv is 0")
         may_be_zero = series.offset > 0 or getattr(series, "zero_catch", "fit") == "effort"

@@ -188,8 +188,7 @@ def _faults_in_settings(model: Model, book: ParameterBook) -> Iterator[str]:
 
 
 def _corrections(model: Model) -> dict[str, Any]:
-    ignored = {"increments": ()} if "increments_ignored" in model.conventions else {}
-    corrected = model.but(corrections=ignored).corrected()
+    corrected = model.corrected()
     sections = {name: getattr(corrected, name) for name in ("fleets", "increments")}
     return {name: new for name, new in sections.items() if new != getattr(model, name)}
 
