@@ -10,8 +10,8 @@ import sys
 import numpy as np
 from scipy.signal import lfilter
 
-from crabjax.inference import diagnostics
-from crabjax.inference.draws import Draws
+from crabjax.inference.sampling import diagnostics
+from crabjax.inference.sampling.draws import Draws
 
 CHAINS, DRAWS, SLOW_ESS = 4, 1000, 20
 

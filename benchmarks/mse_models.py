@@ -12,9 +12,9 @@ from mse_thesis import REFERENCE
 
 import crabjax
 from crabjax import runtime
-from crabjax.api.models import Setup
-from crabjax.population.outlook import Outlooks
-from crabjax.studies.managed_stock import ManagedStock
+from crabjax.futures.managed_stock import ManagedStock
+from crabjax.futures.outlook import Outlooks
+from crabjax.results.setup import Setup
 
 TIER_3 = ("tanner-2025", "BBRKC", "SNOW", "AIGKC_EAG", "TANNER")
 STOCKS = (*TIER_3, "SMBKC", "NSRKC")

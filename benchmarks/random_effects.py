@@ -17,8 +17,8 @@ import numpy as np
 import pandas as pd
 
 import crabjax
-from crabjax.api.laplace_checking import replicated
-from crabjax.inference.solution import solve
+from crabjax.inference.solve import solve
+from crabjax.studies.laplace_check import replicated
 
 DEFAULT = Path(__file__).resolve().parents[2] / "shared" / "reference"
 REFERENCE = Path(os.environ.get("CRABJAX_REFERENCE", DEFAULT))
@@ -106,7 +106,7 @@ def snow(peels: int = 5) -> bool:
     return passed
 
 
-def male_mortality(fit: "crabjax.api.fitting.Fit") -> pd.DataFrame:
+def male_mortality(fit: "crabjax.results.fit.Fit") -> pd.DataFrame:
     values, rates = fit.estimates["estimate"], {}
     for maturity in ("immature", "mature"):
         offset = f"log_M_offset_male_{maturity}"

@@ -13,8 +13,8 @@ import pandas as pd
 import crabjax
 from crabjax import runtime
 from crabjax.formats.builtin import builtin_models
-from crabjax.inference import points
-from crabjax.inference.programs import compiled
+from crabjax.inference.execution import points
+from crabjax.inference.execution.programs import compiled
 from crabjax.population.problem import build_problem
 
 FILE = builtin_models()["tanner-like"]

@@ -127,7 +127,7 @@ def slip(kind, rng):
 def advice(model):
     """The OFL, and what crabjax says on the way to it."""
     import crabjax
-    from crabjax.model.tiers import Tier5Model
+    from crabjax.model.tiers.stocks import Tier5Model
 
     model = crabjax.load(model)
     if isinstance(model, Tier5Model):

@@ -98,9 +98,9 @@ def gradient(device: str) -> Iterator[Row]:
     import jax
 
     from crabjax import runtime
-    from crabjax.api.models import Setup
-    from crabjax.inference.compiler import compile_for
-    from crabjax.inference.points import on_device, terms_and_gradient
+    from crabjax.inference.execution.points import on_device, terms_and_gradient
+    from crabjax.inference.execution.xla_cpu import compile_for
+    from crabjax.results.setup import Setup
 
     now = time.process_time if device == "cpu" else time.perf_counter
     theirs = recorded(TANNER / "expected" / "timings.json")["objective_and_gradient_s"]["fastest"]

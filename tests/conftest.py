@@ -7,7 +7,17 @@ from hypothesis import settings
 
 from crabjax import runtime
 
-_THROUGH_THE_API = ("cli", "docs", "report", "store", "promises", "api")
+_THROUGH_THE_API = {
+    "assessment",
+    "cli",
+    "docs",
+    "futures",
+    "promises",
+    "report",
+    "results",
+    "store",
+}
+_THROUGH_THE_API |= {"test_studies"}
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -16,7 +26,7 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="module", autouse=True)
 def precision(request):
     """The inner layers need float64. Tests of the public API run without it, as users do."""
-    if request.path.parent.name in _THROUGH_THE_API:
+    if {request.path.parent.name, request.path.stem} & _THROUGH_THE_API:
         yield
         return
     with runtime.computing():

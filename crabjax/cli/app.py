@@ -4,24 +4,23 @@ from typing import Annotated
 
 import typer
 
-from crabjax.cli.assess import assess
-from crabjax.cli.authoring import check, convert, init, models, simulate
-from crabjax.cli.compare import compare
-from crabjax.cli.evaluate import evaluate
-from crabjax.cli.fit import fit
-from crabjax.cli.futures import mse, project
-from crabjax.cli.goodness import residuals, reweight
-from crabjax.cli.jitter import jitter
+from crabjax.cli.commands.assess import assess
+from crabjax.cli.commands.authoring import check, convert, init, models, simulate
+from crabjax.cli.commands.compare import compare
+from crabjax.cli.commands.fit import evaluate, fit
+from crabjax.cli.commands.futures import mse, project
+from crabjax.cli.commands.prepare import prepare
+from crabjax.cli.commands.sample import sample
+from crabjax.cli.commands.smooth import smooth
+from crabjax.cli.commands.verify import verify
+from crabjax.cli.options import with_reading_options
 from crabjax.cli.output import plain_errors
-from crabjax.cli.prepare import prepare
-from crabjax.cli.profile import profile
-from crabjax.cli.random import laplace_check
-from crabjax.cli.reading import with_reading_options
-from crabjax.cli.retro import retro
-from crabjax.cli.sample import sample
-from crabjax.cli.sensitivities import hindcast, missing_survey, sensitivity
-from crabjax.cli.smooth import smooth
-from crabjax.cli.verify import verify
+from crabjax.cli.studies.jitter import jitter
+from crabjax.cli.studies.laplace_check import laplace_check
+from crabjax.cli.studies.profile import profile
+from crabjax.cli.studies.residuals import residuals, reweight
+from crabjax.cli.studies.retro import retro
+from crabjax.cli.studies.sensitivity import hindcast, missing_survey, sensitivity
 from crabjax.version import __version__
 
 COMMANDS = (

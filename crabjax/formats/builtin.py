@@ -13,7 +13,9 @@ from typing import Any
 from crabjax.errors import InputError
 from crabjax.store.cache import cache_folder
 
-_FOLDER = Path(__file__).parents[1] / "models"
+_PACKAGE = Path(__file__).parents[1]
+# A wheel carries the folder inside the package; a checkout has it beside the package.
+_FOLDER = _PACKAGE / "_models" if (_PACKAGE / "_models").is_dir() else _PACKAGE.parent / "models"
 DOWNLOAD = "download.toml"
 
 

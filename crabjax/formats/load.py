@@ -5,13 +5,14 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from crabjax.errors import InputError
-from crabjax.formats import admb, published
+from crabjax.formats import published
+from crabjax.formats.admb import par_files
 from crabjax.formats.bundle import Bundle
 from crabjax.formats.gmacs.recognition import read_gmacs
 from crabjax.formats.native.data import read_estimates
 from crabjax.formats.native.reader import read_native
 from crabjax.formats.tcsam02.reader import read_tcsam02
-from crabjax.model.checks import check_model
+from crabjax.model.checking.whole import check_model
 from crabjax.model.stock import Model
 from crabjax.store.files import replacing
 
@@ -51,12 +52,12 @@ def read_parameters(model: Model, path: Path) -> dict[str, float]:
         return read_estimates(model, path)
     if path.suffix.lower() == ".out":
         return published.stored_values(model, published.read_estimates(model, path))
-    return admb.read_par(model, path)
+    return par_files.read_par(model, path)
 
 
 def write_parameters(model: Model, stored: Mapping[str, float], path: Path) -> None:
     """Write a .par or .pin that the model's original program accepts."""
-    text = admb.par_text(model, stored, path)
+    text = par_files.par_text(model, stored, path)
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
 

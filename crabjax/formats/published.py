@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from crabjax.errors import InputError
-from crabjax.formats import admb
+from crabjax.formats.admb import par_files
+from crabjax.formats.admb.printed import NUMBER, Component, Printed, printed
 from crabjax.formats.bundle import Bundle
 from crabjax.formats.gmacs.results_file import RESULTS_FILE, Results, by_element, read_results
 from crabjax.formats.gmacs.versions import VERSIONS
-from crabjax.formats.printed import NUMBER, Component, Printed, printed
 from crabjax.model.stock import Model
 
 _HEADER = re.compile(
@@ -38,9 +38,9 @@ class Published:
 def read_estimates(model: Model, path: Path) -> dict[str, Printed]:
     """From a .par or .pin, or from the table in a Gmacsall.out."""
     if path.suffix.lower() != ".out":
-        return admb.read_printed(model, path)
+        return par_files.read_printed(model, path)
     bundle, name = Bundle.holding(path)
-    admb.origin_of(model, path)
+    par_files.origin_of(model, path)
     return by_element(read_results(bundle.text(name)).estimates, model, str(path))
 
 

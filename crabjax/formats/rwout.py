@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from crabjax.errors import InputError
-from crabjax.formats.tables_grid import read_bytes
+from crabjax.formats.tables.grid import read_bytes
 from crabjax.formats.text import decode
 
 _NO_SURVEY = -9

@@ -14,14 +14,29 @@ from pydantic import ValidationError
 
 from crabjax.errors import InputError, InputWarning
 from crabjax.formats.rwout import Report
-from crabjax.formats.tables import YEAR, Column, Fault, TableSource, located, read_table, refuse
-from crabjax.formats.tables_grid import read_bytes
+from crabjax.formats.tables.grid import read_bytes
+from crabjax.formats.tables.read import (
+    YEAR,
+    Column,
+    Fault,
+    TableSource,
+    located,
+    read_table,
+    refuse,
+)
 from crabjax.formats.text import decode
+from crabjax.model.checking.remarks import (
+    ODD,
+    Remark,
+    alike,
+    far_years,
+    odd_values,
+    year_out_of_order,
+)
 from crabjax.model.ranges import as_ranges
-from crabjax.model.remarks import ODD, Remark, alike, far_years, odd_values, year_out_of_order
 from crabjax.model.settings import Settings
-from crabjax.model.smoother_options import SmootherOptions
-from crabjax.model.survey import SurveyModel, survey_model
+from crabjax.model.survey.indices import SurveyModel, survey_model
+from crabjax.model.survey.options import SmootherOptions
 
 S = TypeVar("S", bound=Settings)
 

@@ -14,15 +14,15 @@ import pandas as pd
 from crabjax.errors import InputError
 from crabjax.formats.bundle import Bundle
 from crabjax.formats.survey import hashes, read_survey, validated
-from crabjax.formats.tables import TONNES, YEAR, Column, read_table, refuse
-from crabjax.formats.tables_grid import read_bytes
+from crabjax.formats.tables.grid import read_bytes
+from crabjax.formats.tables.read import TONNES, YEAR, Column, read_table, refuse
 from crabjax.formats.text import decode
 from crabjax.formats.tier_remarks import beside_survey, unlikely_average, unlikely_catch
+from crabjax.model.checking.remarks import Remark, unusual
 from crabjax.model.ranges import as_ranges
-from crabjax.model.remarks import Remark, unusual
 from crabjax.model.settings import MORTALITY
-from crabjax.model.tier_settings import Tier4Settings, Tier5Settings
-from crabjax.model.tiers import MOST_STATES, Tier4Model, Tier5Model
+from crabjax.model.tiers.settings import Tier4Settings, Tier5Settings
+from crabjax.model.tiers.stocks import MOST_STATES, Tier4Model, Tier5Model
 
 KINDS = ("tier4", "tier5")
 

@@ -6,9 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from crabjax.formats.tables import located
-from crabjax.model.ranges import as_ranges
-from crabjax.model.remarks import (
+from crabjax.formats.tables.read import located
+from crabjax.model.checking.remarks import (
     LARGEST_CATCH,
     ODD,
     SMALLEST_CATCH,
@@ -17,10 +16,11 @@ from crabjax.model.remarks import (
     unusual,
     year_out_of_order,
 )
+from crabjax.model.ranges import as_ranges
 from crabjax.model.settings import Within
-from crabjax.model.survey import SurveyModel
-from crabjax.model.tier_settings import Tier5Settings, TierSettings
-from crabjax.model.tiers import Tier4Model, Tier5Model
+from crabjax.model.survey.indices import SurveyModel
+from crabjax.model.tiers.settings import Tier5Settings, TierSettings
+from crabjax.model.tiers.stocks import Tier4Model, Tier5Model
 
 _FACTOR = Within(usual=(0.1, 2.0))  # a handling mortality
 _FACTOR_IF_RETAINED = Within(usual=(1.0, 2.0))  # 1, and perhaps a ratio of discards

@@ -6,8 +6,8 @@ from itertools import compress
 
 import numpy as np
 
-from crabjax.inference.curvature import Curvature
-from crabjax.inference.optimise import GRADIENT_TOLERANCE
+from crabjax.inference.optimise.curvature import Curvature
+from crabjax.inference.optimise.search import GRADIENT_TOLERANCE
 from crabjax.inference.problem import Problem
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
-from crabjax.inference.batch import Steps
-from crabjax.inference.bounds import Box
-from crabjax.inference.points import DERIVED, at_points
+from crabjax.inference.execution.batch import Steps
+from crabjax.inference.execution.points import DERIVED, at_points
+from crabjax.inference.optimise.bounds import Box
 from crabjax.inference.problem import Data, Problem
 
 

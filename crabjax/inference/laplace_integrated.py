@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from crabjax.inference.batch import Runner, Steps
 from crabjax.inference.checks import Check
-from crabjax.inference.laplace_search import unconstrained
+from crabjax.inference.execution.batch import Runner, Steps
+from crabjax.inference.execution.points import DERIVED, at_points
+from crabjax.inference.laplace.differences import Joint, Volume, measure, widest
+from crabjax.inference.laplace.large_fit import unconstrained
 from crabjax.inference.laplace_solution import NO_MODE, LaplacePoint
-from crabjax.inference.laplace_volume import Joint, Volume, measure, widest
-from crabjax.inference.points import DERIVED, at_points
 from crabjax.inference.problem import Problem
-from crabjax.inference.solution import Point, Solution, evaluate_joint, within_years
+from crabjax.inference.result import Point, Solution, within_years
+from crabjax.inference.solve import evaluate_joint
 
 _STRIDE = 0.02  # in standard deviations
 _DOUBTFUL = 10  # see `widest`

@@ -5,15 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from crabjax.inference import checks, delta
-from crabjax.inference.batch import Steps
-from crabjax.inference.bounds import Box
 from crabjax.inference.checks import Check
-from crabjax.inference.curvature import Curvature
-from crabjax.inference.laplace import Marginal
-from crabjax.inference.laplace_fit import LaplaceFit, fit_laplace
-from crabjax.inference.points import DERIVED, TERMS, at_point, on_device
+from crabjax.inference.execution.batch import Steps
+from crabjax.inference.execution.points import DERIVED, TERMS, at_point, on_device
+from crabjax.inference.laplace.exact import Marginal
+from crabjax.inference.laplace.small_fit import LaplaceFit, fit_laplace
+from crabjax.inference.optimise.bounds import Box
+from crabjax.inference.optimise.curvature import Curvature
 from crabjax.inference.problem import Problem
-from crabjax.inference.solution import Point, Solution, evaluate_joint, within_years
+from crabjax.inference.result import Point, Solution, within_years
+from crabjax.inference.solve import evaluate_joint
 
 NO_MODE = Check(
     "laplace", False, "The mode of the random effects was not found.", "Try other values."

@@ -137,3 +137,8 @@ def check_edges(edges: tuple[float, ...] | None) -> None:
         return
     if len(edges) < 2 or not all(a < b for a, b in pairwise(edges)):
         raise ValueError("bin edges must be two or more increasing numbers")
+
+
+def observed_from(year: int, season: int, samples: str, lead: int) -> int:
+    """The earliest last year that keeps a sample. With a lead, a first-season survey follows it."""
+    return year - lead * (season == 0 and samples == "stock")

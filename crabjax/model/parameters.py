@@ -1,7 +1,7 @@
 """Parameters, their priors, and penalties."""
 
 import math
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -27,6 +27,7 @@ DENSITIES: dict[str, tuple[str, ...]] = {
     "inverse_gaussian": ("mean", "shape"),
     "student_t": ("df",),
 }
+SCALE_COLUMNS = ("scale", "lower", "upper")  # of a table of estimates
 
 
 class Density(Settings):
@@ -141,3 +142,20 @@ class Parameter(Settings):
         if self.scale == "logit":
             return self.lower + (self.upper - self.lower) / (1 + np.exp(-stored))
         return stored
+
+
+def to_natural(stored: Any, scale: Any, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The natural values, and their slopes in the stored ones. The arguments broadcast."""
+    scales = [np.asarray(scale) == name for name in ("log", "logit")]
+    with np.errstate(all="ignore"):  # each form is also computed where it does not apply
+        grown, share, span = np.exp(stored), 1 / (1 + np.exp(-stored)), upper - lower
+        natural = np.select(scales, [grown, lower + span * share], stored)
+        return natural, np.select(scales, [grown, span * share * (1 - share)], 1.0)
+
+
+def to_stored(natural: np.ndarray, scale: str, lower: float, upper: float) -> np.ndarray:
+    if scale == "logit":
+        with np.errstate(divide="ignore"):
+            logits = np.log(natural - lower) - np.log(upper - natural)
+        return np.clip(logits, -LOGIT_LIMIT, LOGIT_LIMIT)
+    return np.log(natural) if scale == "log" else natural

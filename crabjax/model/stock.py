@@ -23,8 +23,8 @@ from crabjax.model.biology import (
 )
 from crabjax.model.curves import Curve
 from crabjax.model.data_tables import complete_tables
+from crabjax.model.editing.faults import mended
 from crabjax.model.fleets import Fleet
-from crabjax.model.mending import mended
 from crabjax.model.observations import (
     CatchSeries,
     CompositionSeries,

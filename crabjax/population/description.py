@@ -11,11 +11,10 @@ import pandas as pd
 from crabjax.inference.problem import Data
 from crabjax.model.ranges import as_ranges
 from crabjax.model.stock import Model
-from crabjax.population.engine import Engine, build_engine
-from crabjax.population.gear import Gear
-from crabjax.population.problem import build_scope
-from crabjax.population.stock import State
-from crabjax.population.year import Year, pass_year
+from crabjax.population.dynamics.year import Year, pass_year
+from crabjax.population.indexing.gear import Gear
+from crabjax.population.indexing.stock import State
+from crabjax.population.problem import Engine, build_engine, build_scope
 
 COHORT_YEARS = 12
 

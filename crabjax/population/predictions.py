@@ -8,11 +8,10 @@ import pandas as pd
 from jaxtyping import Array
 
 from crabjax.inference.problem import Data, Problem
-from crabjax.inference.solution import derive
+from crabjax.inference.solve import derive
 from crabjax.model.stock import Model
-from crabjax.population.composition_rows import Composition
-from crabjax.population.engine import Engine, build_engine
-from crabjax.population.problem import build_scope, fingerprint
+from crabjax.population.likelihoods.compositions.rows import Composition
+from crabjax.population.problem import Engine, build_engine, build_scope, fingerprint
 from crabjax.population.weighting import describe_rows
 
 _TOTALS = "kind series fleet year position observed cv predicted residual sd fitted unit"

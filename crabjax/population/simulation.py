@@ -9,11 +9,10 @@ from jaxtyping import Array
 
 from crabjax.errors import InputError
 from crabjax.inference.problem import Data, Problem
-from crabjax.inference.solution import derive
+from crabjax.inference.solve import derive
 from crabjax.model.stock import Model
-from crabjax.population.composition_rows import Composition
-from crabjax.population.engine import Engine, build_engine
-from crabjax.population.problem import build_scope, fingerprint
+from crabjax.population.likelihoods.compositions.rows import Composition
+from crabjax.population.problem import Engine, build_engine, build_scope, fingerprint
 
 _LABEL = " (simulated)"
 

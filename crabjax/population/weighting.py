@@ -8,7 +8,7 @@ import pandas as pd
 
 from crabjax.inference.problem import Problem
 from crabjax.model.stock import Model
-from crabjax.population.engine import Engine
+from crabjax.population.problem import Engine
 
 
 def describe_rows(model: Model, engine: Engine, rows: dict[str, Any]) -> pd.DataFrame:

@@ -3,8 +3,8 @@
 from collections import Counter
 from dataclasses import replace
 
-from crabjax.report import biology, compositions, fits, refits, reliability, stock, survey
 from crabjax.report.items import Plot, Section, Summary, Tables
+from crabjax.report.sections import biology, compositions, fits, refits, reliability, stock, survey
 
 _SECTIONS = {
     "Standard tables": stock.standard_items,

@@ -11,7 +11,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from crabjax.inference.problem import Data
-from crabjax.model.survey_parameters import NO_EXTRA_CV
+from crabjax.model.survey.parameters import NO_EXTRA_CV
 
 TERMS = ("process", "biomass", "cpue", "priors")
 FIRST_YEAR_MEAN, FIRST_YEAR_SD = 10.0, 1000.0

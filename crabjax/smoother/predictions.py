@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from crabjax.inference.problem import Problem
-from crabjax.model.survey import SurveyModel
+from crabjax.model.survey.indices import SurveyModel
 from crabjax.smoother import likelihood
 
 

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from crabjax.inference.laplace import Band
-from crabjax.inference.problem import Data, ParameterTable, Problem
-from crabjax.model.survey import Index, SurveyModel
-from crabjax.model.survey_parameters import Parameter, fixed_parameters, interpolated, state_names
+from crabjax.inference.problem import Band, Data, ParameterTable, Problem
+from crabjax.model.survey.indices import Index, SurveyModel
+from crabjax.model.survey.parameters import Parameter, fixed_parameters, interpolated, state_names
 from crabjax.smoother import likelihood
 
 

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from crabjax.inference.laplace import Band
-from crabjax.inference.laplace_fit import LaplaceFit, fit_laplace
-from crabjax.inference.problem import Data, ParameterTable, Problem
-from crabjax.model.survey import SurveyModel
-from crabjax.model.survey_parameters import NO_EXTRA_CV
+from crabjax.inference.laplace.small_fit import LaplaceFit, fit_laplace
+from crabjax.inference.problem import Band, Data, ParameterTable, Problem
+from crabjax.model.survey.indices import SurveyModel
+from crabjax.model.survey.parameters import NO_EXTRA_CV
 from crabjax.smoother import likelihood
 
 ByStratum = Float[np.ndarray, "year stratum"]

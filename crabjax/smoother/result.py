@@ -11,10 +11,10 @@ import pandas as pd
 
 from crabjax.counts import require_count
 from crabjax.errors import InputError
-from crabjax.inference.laplace_fit import LaplaceFit, fit_laplace
+from crabjax.inference.laplace.small_fit import LaplaceFit, fit_laplace
 from crabjax.inference.problem import Problem
-from crabjax.model.survey import Index, SurveyModel
-from crabjax.model.survey_parameters import Parameter, natural
+from crabjax.model.survey.indices import Index, SurveyModel
+from crabjax.model.survey.parameters import Parameter, natural
 from crabjax.smoother.problem import survey_problem
 from crabjax.smoother.residuals import one_step_ahead
 from crabjax.smoother.series import Predictions, Series, predict, total

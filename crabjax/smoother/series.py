@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Float
 
-from crabjax.inference.laplace_fit import LaplaceFit
-from crabjax.model.survey import SurveyModel
+from crabjax.inference.laplace.small_fit import LaplaceFit
+from crabjax.model.survey.indices import SurveyModel
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from crabjax.inference.laplace_batch import fit_many
+from crabjax.inference.laplace.small_fit import fit_many
 from crabjax.inference.problem import Data, Problem
-from crabjax.model.survey_parameters import NO_EXTRA_CV, natural
+from crabjax.model.survey.parameters import NO_EXTRA_CV, natural
 
 _AT_ONCE = 1000
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from crabjax.errors import InputError
 from crabjax.inference.problem import Data, Problem
 from crabjax.management.tier4 import Tier4, tier4
-from crabjax.model.tiers import Tier4Model
+from crabjax.model.tiers.stocks import Tier4Model
 from crabjax.smoother import problem as smoother
 
 

@@ -1,1 +1,1 @@
-"""Many fits or futures of one model."""
+"""Studies of a fit, each in one module with its statistic, its result and its function."""

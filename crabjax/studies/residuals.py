@@ -1,13 +1,27 @@
 """Residuals of catches, indices and size compositions, and tests of their pattern."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from scipy import special, stats
 
+from crabjax.counts import require_seed
+from crabjax.inference.checks import Check, listing
+from crabjax.population.predictions import Predictions
+from crabjax.results.calls import public
+from crabjax.results.fit import Evaluation
+from crabjax.results.study import Study, running, size_structured
+
 Values = Float[np.ndarray, " observation"]
 OUTLIER = 4.0  # a standardised residual this large is flagged
 _MOST_EXTREME = 1e-15  # a tail probability that rounding can still tell from zero
+_FEWEST_SAMPLES = 3  # for a variance worth multiplying by
 
 
 def runs_test(residuals: Values) -> float:
@@ -133,3 +147,117 @@ def statistics(residuals: pd.DataFrame) -> pd.DataFrame:
         rows.append((kind, series, n, z.mean(), *spread, rmse, runs, (abs(z) >= OUTLIER).sum()))
     columns = "kind series n mean sdnr sdnr_limit median_absolute rmse runs_p outliers"
     return pd.DataFrame(rows, columns=columns.split())
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals(Study[Evaluation]):
+    TABLES = ("statistics", "sample_sizes", "totals", "compositions", "mean_sizes")
+
+    totals: pd.DataFrame = field(repr=False)  # catches and indices
+    compositions: pd.DataFrame = field(repr=False)
+
+    @cached_property
+    def mean_sizes(self) -> pd.DataFrame:
+        return mean_sizes(self.compositions)
+
+    @cached_property
+    def sample_sizes(self) -> pd.DataFrame:
+        return sample_sizes(self.compositions[self.compositions["fitted"]])
+
+    @cached_property
+    def statistics(self) -> pd.DataFrame:
+        """For each fitted series. Those of compositions use the one-step-ahead residuals."""
+        cells = self.compositions
+        cells = cells.assign(
+            kind="size_compositions",
+            residual=cells["observed"] - cells["predicted"],
+            standardised=cells["osa"],
+        )
+        tables = (self.totals, cells, self.mean_sizes.assign(kind="mean_size"))
+        return statistics(pd.concat([t[t["fitted"]] for t in tables], ignore_index=True))
+
+    def _checks(self) -> Iterator[Check]:
+        yield from large_residuals(self.totals[self.totals["fitted"]])
+        yield from pattern_checks(self.statistics)
+
+    def _findings(self) -> dict[str, Any]:
+        return {"statistics": self.statistics, "sample_sizes": self.sample_sizes}
+
+
+def large_residuals(rows: pd.DataFrame) -> Iterator[Check]:
+    """Of catches and indices."""
+    large = rows[rows["standardised"].abs() > OUTLIER]
+    large = large.sort_values("standardised", key=abs, ascending=False)
+    if len(large):
+        facts = large[["series", "kind", "year", "standardised"]].to_numpy()
+        named = listing(("{} ({}) in {}, {:+.1f}".format(*row) for row in facts), 3)
+        finding = f"Residuals are over {OUTLIER:g} standard deviations for {named}."
+        advice = "Check these rows, and whether the model can follow them."
+        yield Check("large_residual", True, finding, advice, warning=True)
+
+
+def pattern_checks(table: pd.DataFrame) -> Iterator[Check]:
+    """Warnings from a table of residuals' statistics."""
+    for name, flagged, finding, advice in (
+        (
+            "runs",
+            (table["runs_p"] < 0.05) & (table["kind"] != "catch"),
+            "Residuals run in streaks of one sign for",
+            "The model misses a change over time in these data.",
+        ),
+        (
+            "sdnr",
+            table["sdnr"] > table["sdnr_limit"],
+            "Residuals are more spread than their stated errors allow for",
+            "These data may have too much weight.",
+        ),
+    ):
+        if flagged.any():
+            names = listing((table["series"] + " (" + table["kind"] + ")")[flagged])
+            yield Check(name, True, f"{finding} {names}.", advice, warning=True)
+
+
+@public
+def residuals(
+    fit: Evaluation, *, seed: int = 0, device: str | None = None, out: str | Path | None = None
+) -> Residuals:
+    """Residuals of catches, indices and size compositions, with tests of their pattern."""
+    require_seed(seed)
+    model = size_structured(fit.model, "this analysis of residuals")
+    with running(fit, "residuals", device, None, out, False, seed=seed) as run:
+        predictions = Predictions(model, fit.setup.start, every_series=True)
+        totals, cells = predictions.totals(fit.point.x), predictions.compositions(fit.point.x)
+    totals = totals.assign(standardised=totals["residual"] / totals["sd"]).drop(columns="position")
+    osa = one_step_ahead(cells, np.random.default_rng(seed))
+    cells = cells.assign(pearson=pearson(cells), osa=osa)
+    return run.finish(Residuals(fit, totals, cells))
+
+
+def sample_sizes(cells: pd.DataFrame) -> pd.DataFrame:
+    """For each group of joined series, the multiplier of its sample sizes by each method.
+
+    Francis (2011, TA1.8): one over the variance of the standardised residuals of mean size.
+    McAllister and Ianelli (1997): the harmonic mean of the effective sizes over the mean input.
+    """
+    predicted = cells["predicted"]
+    sums = cells.assign(
+        variance=predicted * (1 - predicted),
+        error=(cells["observed"] - predicted) ** 2,
+        assumed=effective_size(cells),
+    ).groupby(["group", "sample"], sort=False)
+    samples = sums[["sample_size", "assumed"]].first()
+    samples["effective"] = sums["variance"].sum() / sums["error"].sum()
+    by_group = samples[samples["effective"] > 0].groupby("group", sort=False)
+    harmonic = by_group["effective"].agg(lambda n: 1 / np.mean(1 / n))
+    spread = mean_sizes(cells).groupby("group")["standardised"].var()
+    table = pd.DataFrame(
+        {
+            "samples": by_group.size(),
+            "input_n": by_group["sample_size"].mean(),
+            "effective_n": harmonic,
+            "francis": (1 / spread).reindex(harmonic.index),
+            "mcallister_ianelli": harmonic / by_group["assumed"].mean(),
+        }
+    )
+    table.loc[table["samples"] < _FEWEST_SAMPLES, "francis"] = np.nan
+    return table.rename_axis("series").reset_index()

@@ -1,45 +1,28 @@
 """Sample sizes of compositions that agree with how well the model fits them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from crabjax.counts import MOST_REFITS, require_count
+from crabjax.errors import InputError
+from crabjax.inference.checks import Check
+from crabjax.inference.execution.batch import Progress
+from crabjax.inference.result import Solution
 from crabjax.model.stock import Model
-from crabjax.studies.residuals import effective_size, mean_sizes
+from crabjax.population.predictions import Predictions
+from crabjax.results.calls import public
+from crabjax.results.fit import Fit
+from crabjax.results.study import Study, failures, outcome, running, size_structured
+from crabjax.store.folder import ResultFolder
+from crabjax.studies.residuals import sample_sizes
 
 METHODS = ("francis", "mcallister-ianelli")
-_FEWEST_SAMPLES = 3  # for a variance worth multiplying by
-
-
-def sample_sizes(cells: pd.DataFrame) -> pd.DataFrame:
-    """For each group of joined series, the multiplier of its sample sizes by each method.
-
-    Francis (2011, TA1.8): one over the variance of the standardised residuals of mean size.
-    McAllister and Ianelli (1997): the harmonic mean of the effective sizes over the mean input.
-    """
-    predicted = cells["predicted"]
-    sums = cells.assign(
-        variance=predicted * (1 - predicted),
-        error=(cells["observed"] - predicted) ** 2,
-        assumed=effective_size(cells),
-    ).groupby(["group", "sample"], sort=False)
-    samples = sums[["sample_size", "assumed"]].first()
-    samples["effective"] = sums["variance"].sum() / sums["error"].sum()
-    by_group = samples[samples["effective"] > 0].groupby("group", sort=False)
-    harmonic = by_group["effective"].agg(lambda n: 1 / np.mean(1 / n))
-    spread = mean_sizes(cells).groupby("group")["standardised"].var()
-    table = pd.DataFrame(
-        {
-            "samples": by_group.size(),
-            "input_n": by_group["sample_size"].mean(),
-            "effective_n": harmonic,
-            "francis": (1 / spread).reindex(harmonic.index),
-            "mcallister_ianelli": harmonic / by_group["assumed"].mean(),
-        }
-    )
-    table.loc[table["samples"] < _FEWEST_SAMPLES, "francis"] = np.nan
-    return table.rename_axis("series").reset_index()
+_SETTLED = 0.01  # no multiplier changes by more than this share
 
 
 def with_sample_sizes(model: Model, multipliers: Mapping[str, float]) -> Model:
@@ -51,3 +34,107 @@ def with_sample_sizes(model: Model, multipliers: Mapping[str, float]) -> Model:
     }
     scaled = table.assign(sample_size=table["sample_size"] * table["series"].map(of_series))
     return model.but(tables={**model.tables, "size_compositions": scaled})
+
+
+@dataclass(frozen=True, eq=False)
+class Reweighting(Study[Fit]):
+    TABLES = ("iterations", "weights")
+
+    method: str
+    refit: Fit  # `refit.model` has the new sample sizes
+    settled: bool
+    weights: pd.DataFrame = field(repr=False)  # each iteration's multipliers of the input sizes
+    solutions: tuple[Solution, ...] = field(repr=False)  # the original fit's first
+
+    @property
+    def iterations(self) -> pd.DataFrame:
+        return pd.DataFrame({"iteration": i, **outcome(s)} for i, s in enumerate(self.solutions))
+
+    @property
+    def multipliers(self) -> dict[str, float]:
+        return self.weights.groupby("series", sort=False)["multiplier"].last().to_dict()  # type: ignore[return-value]
+
+    def _checks(self) -> Iterator[Check]:
+        refits = self.solutions[1:]
+        yield from failures((f"Iteration {i + 1}" for i in range(len(refits))), refits)
+        last = self.weights[self.weights["iteration"] == len(refits)]
+        change = (last["suggested"] / last["multiplier"] - 1).abs()
+        finding = (
+            f"After {len(refits)} refits, the largest change still asked for is "
+            f"{change.max():.1%}, in {last['series'].iloc[int(change.argmax())]}."
+        )
+        yield Check("settled", self.settled, finding, "Allow more iterations.")
+
+    def _findings(self) -> dict[str, Any]:
+        return {
+            "method": self.method,
+            "settled": self.settled,
+            "multipliers": self.multipliers,
+            "reweighted_ofl": self.refit.point.derived["ofl"],
+            "iterations": self.iterations,
+        }
+
+    def _write(self, folder: ResultFolder, command: str) -> None:
+        self.refit._write(folder, f"{command}/fit")
+        super()._write(folder, command)
+
+
+def require_reweighting(method: str, iterations: int, largest: float) -> None:
+    if method not in METHODS:
+        raise InputError(f"There is no method called {method!r}. Choose {' or '.join(METHODS)}.")
+    require_count("iterations", iterations, 1, MOST_REFITS)
+    if not largest > 0:
+        raise InputError(f"The largest weight must be above 0, not {largest}.")
+
+
+@public
+def reweight(
+    fit: Fit,
+    method: str = "francis",
+    *,
+    iterations: int = 25,
+    largest: float = np.inf,
+    device: str | None = None,
+    out: str | Path | None = None,
+    progress: bool | Progress = True,
+) -> Reweighting:
+    """Multiply each composition's sample sizes and refit, until no multiplier changes by 1%.
+
+    No multiplier exceeds `largest`. A Dirichlet likelihood that estimates its own weight would
+    only undo a multiplier, so its series keep their sample sizes.
+    """
+    require_reweighting(method, iterations, largest)
+    model = size_structured(fit.model, "re-weighting")
+    settings: dict[str, Any] = {"iterations": iterations, "largest": largest}
+    with running(fit, f"reweight/{method}", device, None, out, progress, **settings) as run:
+        setup, solutions, tables = fit.setup, [fit.point], []
+        predictions = Predictions(model, setup.start)
+        cells = predictions.compositions(fit.point.x)
+        groups = cells.loc[~cells["group"].isin(predictions.self_weighted), "group"].unique()
+        if not len(groups):
+            raise InputError(f"{model.name} has no size compositions of fixed weight to re-weight.")
+        current = pd.Series(1.0, index=pd.Index(groups, name="series"))
+        while True:
+            factors = sample_sizes(cells).set_index("series")[method.replace("-", "_")]
+            factors = factors.reindex(current.index).replace(np.inf, np.nan).fillna(1.0)
+            suggested = (current * factors).clip(upper=largest)
+            table = pd.DataFrame({"multiplier": current, "suggested": suggested}).reset_index()
+            tables.append(table.assign(iteration=len(solutions) - 1))
+            settled = bool((suggested / current - 1).abs().max() <= _SETTLED)
+            if settled or len(solutions) > iterations or not solutions[-1].converged:
+                break
+            current = suggested
+            scaled = with_sample_sizes(model, current.to_dict())  # type: ignore[arg-type]
+            setup = replace(setup, model=scaled)
+            start = setup.problem().starting_at(solutions[-1].x)
+            solutions += run.solve([start], f"Re-weighting {len(solutions)}")
+            cells = Predictions(scaled, setup.start).compositions(solutions[-1].x)
+        refit = fit
+        if len(solutions) > 1:
+            problem = setup.problem()
+            end = problem.starting_at(solutions[-1].x)
+            (found,) = run.solve([end], "Standard errors", standard_errors=True)
+            solutions[-1] = replace(found, problem=problem)
+            refit = Fit.of(setup, solutions[-1])
+    weights = pd.concat(tables, ignore_index=True)
+    return run.finish(Reweighting(fit, method, refit, settled, weights, tuple(solutions)))

@@ -1,64 +1,100 @@
 """Problems that leave out one source of data, or the last survey."""
 
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from crabjax.errors import InputError
-from crabjax.inference.problem import Problem
-from crabjax.population.weighting import weighted, with_column
+from crabjax.inference.checks import Check, listing
+from crabjax.inference.execution.batch import Progress
+from crabjax.inference.result import Solution
+from crabjax.model.checking.whole import unknown
+from crabjax.population.predictions import Predictions
+from crabjax.population.weighting import weighted
+from crabjax.results.calls import public
+from crabjax.results.fit import Fit
+from crabjax.results.study import Study, changes_from, failures, running, series_of, size_structured
 
-_LONGEST_PAUSE = 2  # years
+LARGE_CHANGE = 0.25  # in the OFL: the usual buffer, which such a change would use up
 
 
-def sources(observations: pd.DataFrame) -> pd.Series:
+def sources_of(observations: pd.DataFrame) -> pd.Series:
     """Each observation's source: its fleet and kind of data, as in "NMFS/indices"."""
     return (observations["fleet"] + "/" + observations["kind"]).str.removeprefix("/")
 
 
-def one_survey(observations: pd.DataFrame, name: str | None) -> tuple[str, pd.DataFrame]:
-    """A survey and its observations. By default it is the one with an index in the most years."""
-    surveys = observations[observations["survey"]]
-    years = surveys[surveys["kind"] == "indices"].groupby("fleet", sort=False)["year"]
-    if not len(years):
-        raise InputError("The model has no survey with an index to leave out.")
-    if name is None:
-        # A survey may be split into eras, each a fleet, and only the present one can be missed.
-        present = years.max() >= years.max().max() - _LONGEST_PAUSE
-        name = str(years.nunique()[present].idxmax())
-    elif name not in years.groups:
-        raise InputError(
-            f"There is no survey {name!r}. Choose from {', '.join(map(str, years.groups))}."
-        )
-    return name, surveys[surveys["fleet"] == name]
+@dataclass(frozen=True, eq=False)
+class Sensitivity(Study[Fit]):
+    TABLES = ("runs", "timeseries")
+
+    weight: float
+    solutions: dict[str, Solution] = field(repr=False)  # by source
+
+    @property
+    def runs(self) -> pd.DataFrame:
+        pairs = self.solutions.items()
+        return pd.DataFrame({"source": s, **changes_from(one, self.fit.point)} for s, one in pairs)
+
+    @property
+    def timeseries(self) -> pd.DataFrame:
+        """The full fit's series have the source "none"."""
+        pairs = {"none": self.fit.point, **self.solutions}.items()
+        tables = [series_of(self.fit, one, source=source) for source, one in pairs]
+        return pd.concat(tables, ignore_index=True).drop(columns="se")
+
+    def _checks(self) -> Iterator[Check]:
+        yield from failures(self.solutions, self.solutions.values())
+        runs = self.runs.sort_values("ofl_change", key=abs, ascending=False)
+        if len(large := runs[runs["ofl_change"].abs() > LARGE_CHANGE]):
+            facts = large[["ofl", "ofl_change", "source"]].to_numpy()
+            how = "without" if self.weight == 0 else f"with {self.weight:g} times the weight on"
+            named = listing((f"{a:.4g} ({b:+.0%}) {how} {source}" for a, b, source in facts), 3)
+            finding = f"The OFL of {self.fit.point.derived['ofl']:.4g} becomes {named}."
+            advice = "The advice rests on how these data are weighted against the rest."
+            yield Check("influential_data", True, finding, advice, warning=True)
+
+    def _findings(self) -> dict[str, Any]:
+        return {"weight": self.weight, "runs": self.runs}
 
 
-def last_survey(problem: Problem, surveys: pd.DataFrame) -> pd.DataFrame:
-    """What a survey observed in the last year in which it has an index."""
-    kept = surveys["kept_from"] <= problem.years[-1]
-    indices = surveys[kept & (surveys["kind"] == "indices")]
-    parts = zip(map(problem.data.__getitem__, indices["part"]), indices["position"], strict=True)
-    used = [np.ravel(part.get("use", part["weight"]))[position] > 0 for part, position in parts]
-    if not any(used):
-        raise InputError(f"The model has no survey index up to {problem.years[-1]} to leave out.")
-    return surveys[surveys["year"] == indices.loc[used, "year"].max()]
+@public
+def sensitivity(
+    fit: Fit,
+    sources: Sequence[str] | None = None,
+    *,
+    weight: float = 0.0,
+    device: str | None = None,
+    scheduler: str | None = None,
+    out: str | Path | None = None,
+    progress: bool | Progress = True,
+) -> Sensitivity:
+    """Refit with the weight of one source of data at a time multiplied by `weight`.
 
-
-def with_imputed_survey(
-    problem: Problem, survey: pd.DataFrame, totals: pd.DataFrame, quantile: float
-) -> Problem:
-    """The problem with a low or high stand-in for each index of the survey, and nothing else.
-
-    `totals` come from the fit without it. A stand-in is the prediction times a quantile of
-    the series' predicted over observed values in other years, and has their median CV.
+    A source is a fleet's data of one kind, such as "NMFS/indices", or a fleet, or a series.
+    The default is each fleet and kind but catch, without which nothing fixes a fleet's F.
     """
-    indices = totals[(totals["kind"] == "indices") & totals["fitted"] & (totals["observed"] > 0)]
-    places = survey.loc[survey["kind"] == "indices", ["series", "position", "part"]]
-    indices = indices.merge(places.reset_index(names="row"), how="left")
-    missing = indices["part"].notna()
-    others = indices[~missing]
-    ratios = (others["predicted"] / others["observed"]).groupby(others["series"]).quantile(quantile)
-    rows = indices[missing & indices["series"].isin(ratios.index)]
-    values = rows["predicted"] * rows["series"].map(ratios)
-    cv = rows["series"].map(others.groupby("series")["cv"].median())
-    problem = weighted(problem, survey[~survey.index.isin(rows["row"])], 0.0)
-    return with_column(with_column(problem, rows, "value", values), rows, "cv", cv)
+    if not 0 <= weight < np.inf:
+        raise InputError(f"The weight must be 0 or more, not {weight}.")
+    model = size_structured(fit.model, "a sensitivity to its data")
+    rows = Predictions(model, fit.setup.start).observations
+    labels = rows[["fleet", "series"]].assign(source=sources_of(rows))
+    if sources is None:
+        sources = labels.loc[rows["kind"] != "catch", "source"].unique().tolist()
+    names = list(dict.fromkeys([sources] if isinstance(sources, str) else sources))
+    if not names:
+        raise InputError(f"{model.name}: there is no source of data to leave out.")
+    problems = []
+    for name in names:
+        chosen = labels.eq(name).any(axis=1)
+        if not (name and chosen.any()):
+            cause = unknown("source of data", name, set(labels.to_numpy().ravel()))
+            raise InputError(f"{model.name}: {cause}")
+        problems.append(weighted(fit.point.problem, rows[chosen], weight).starting_at(fit.point.x))
+    settings: dict[str, Any] = {"sources": names, "weight": weight}
+    with running(fit, "sensitivity", device, scheduler, out, progress, **settings) as run:
+        solutions = run.solve(problems, "Refitting without each source")
+    return run.finish(Sensitivity(fit, weight, dict(zip(names, solutions, strict=True))))

@@ -9,7 +9,7 @@ import pytest
 from distributed import LocalCluster
 
 import crabjax
-from crabjax.api.assessment_plan import STUDIES
+from crabjax.assessment.plan import STUDIES
 from tests.cli.running import run
 
 RUNS = 16

@@ -21,7 +21,8 @@ from distributed import LocalCluster
 import crabjax
 from crabjax import runtime
 from crabjax.errors import InputError, MachineError
-from crabjax.inference import batch, cluster, solution
+from crabjax.inference import solve as solution
+from crabjax.inference.execution import batch, cluster
 from crabjax.inference.problem import ParameterTable, Problem
 from crabjax.store import cache
 from crabjax.store.folder import ResultFolder, holding_folders

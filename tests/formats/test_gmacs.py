@@ -7,8 +7,7 @@ from scipy import interpolate, special, stats
 import crabjax
 from crabjax.errors import InputError, InputWarning
 from crabjax.formats.load import read_parameters, write_parameters
-from crabjax.population.engine import build_engine
-from crabjax.population.problem import build_scope
+from crabjax.population.problem import build_engine, build_scope
 from tests.formats.files import assert_same_problem, copy_of, edit, edit_values, model_files
 from tests.population.running import once
 

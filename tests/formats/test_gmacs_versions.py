@@ -8,8 +8,7 @@ import crabjax
 from crabjax.errors import InputError, InputWarning
 from crabjax.formats.gmacs.versions import VERSIONS, release_number
 from crabjax.formats.load import load_model
-from crabjax.population.engine import build_engine
-from crabjax.population.problem import build_scope
+from crabjax.population.problem import build_engine, build_scope
 from tests.formats import invented
 from tests.formats.files import assert_same_problem, copy_of, edit_values
 from tests.population.running import evaluate, once

@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 
 from crabjax.errors import InputError
-from crabjax.formats import tables_long
-from crabjax.formats.tables import YEAR, Column, read_table
-from crabjax.formats.tables_long import read_long_table
+from crabjax.formats.tables import long as tables_long
+from crabjax.formats.tables.long import read_long_table
+from crabjax.formats.tables.read import YEAR, Column, read_table
 
 COLUMNS = [YEAR, Column("size", blank=True, minimum=0), Column("area", "text")]
 CRAB = pd.DataFrame(

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from crabjax.errors import InputError, InputWarning
-from crabjax.formats.tables import Column
-from crabjax.formats.tables_long import SHORT_BYTES, read_long_table
+from crabjax.formats.tables.long import SHORT_BYTES, read_long_table
+from crabjax.formats.tables.read import Column
 from crabjax.formats.text import decode
 
 WORDS = st.sampled_from(["Ünalaska", "°C", "µm", "São", "€", "±", "½", "ñ", "St Paul", "1 2"])

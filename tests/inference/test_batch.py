@@ -11,13 +11,20 @@ import jax
 import numpy as np
 import pytest
 
-from crabjax.api.models import Setup
-from crabjax.inference.batch import Call, Kernel, Runner, run_task, vectorise, within_memory
-from crabjax.inference.descent import DESCENT
-from crabjax.inference.draws import draw
-from crabjax.inference.nuts import NUTS, Schedule
-from crabjax.inference.points import DERIVED, GRADIENT
-from crabjax.inference.solution import solve_all
+from crabjax.inference.execution.batch import (
+    Call,
+    Kernel,
+    Runner,
+    run_task,
+    vectorise,
+    within_memory,
+)
+from crabjax.inference.execution.points import DERIVED, GRADIENT
+from crabjax.inference.optimise.lbfgs import DESCENT
+from crabjax.inference.sampling.draws import draw
+from crabjax.inference.sampling.nuts import NUTS, Schedule
+from crabjax.inference.solve import solve_all
+from crabjax.results.setup import Setup
 from tests.inference.toys import level_model
 
 INDEX = [1.0, 1.4, 0.7, 2.0, 1.1, 0.3]

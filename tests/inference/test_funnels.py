@@ -6,11 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from crabjax.inference.draws import draw
-from crabjax.inference.nuts import Schedule
-from crabjax.inference.problem import ParameterTable, Problem
-from crabjax.inference.processes import Process
-from crabjax.inference.solution import solve
+from crabjax.inference.problem import ParameterTable, Problem, Process
+from crabjax.inference.sampling.draws import draw
+from crabjax.inference.sampling.nuts import Schedule
+from crabjax.inference.solve import solve
 
 EFFECTS = np.array([2.8, 0.8, -0.3, 0.7, -0.1, 0.1, 1.8, 1.2])  # in tens of points
 ERRORS = np.array([1.5, 1.0, 1.6, 1.1, 0.9, 1.1, 1.0, 1.8])

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from crabjax.inference.laplace import Band, Marginal
-from crabjax.inference.laplace_fit import fit_laplace
-from crabjax.inference.problem import ParameterTable, Problem
+from crabjax.inference.laplace.exact import Marginal
+from crabjax.inference.laplace.small_fit import fit_laplace
+from crabjax.inference.problem import Band, ParameterTable, Problem
 
 COUNTS = np.array([3.0, 0, 7, 12, 9, 25, 14, 4, 6, 1, 2, 8])
 GROUP_MEANS = np.array([1.2, -0.7, 3.1, 0.4, -2.2, 1.9, 0.8, -1.5])

@@ -5,12 +5,11 @@ import pytest
 from scipy import signal, stats
 
 from crabjax.errors import InputError
-from crabjax.inference import diagnostics
-from crabjax.inference.draws import Draws, draw
-from crabjax.inference.metric import stretch
-from crabjax.inference.nuts import Schedule
-from crabjax.inference.solution import solve
-from crabjax.inference.whitening import whiten
+from crabjax.inference.sampling import diagnostics
+from crabjax.inference.sampling.draws import Draws, draw
+from crabjax.inference.sampling.nuts import Schedule, stretch
+from crabjax.inference.sampling.whitening import whiten
+from crabjax.inference.solve import solve
 from crabjax.store.checkpoints import Checkpoints
 from tests.inference.toys import level_model, level_posterior, toy
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from crabjax.inference import programs
-from crabjax.inference.compiler import compile_for
-from crabjax.inference.solution import evaluate, solve_all
+from crabjax.inference.execution import programs
+from crabjax.inference.execution.xla_cpu import compile_for
+from crabjax.inference.solve import evaluate, solve_all
 from tests.inference.toys import level_model, toy
 
 SOURCE = """

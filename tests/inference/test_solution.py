@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 
-from crabjax.inference.solution import evaluate, solve, solve_all
+from crabjax.inference.solve import evaluate, solve, solve_all
 from tests.inference.toys import level_model, level_posterior, toy
 
 INDEX = np.array([1.0, 1.4, 0.7, 2.0, 1.1, 0.3])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from crabjax.inference.compiler import OLDER_EMITTERS
+from crabjax.inference.execution.xla_cpu import OLDER_EMITTERS
 from crabjax.population.problem import build_problem
 
 # A single evaluation is not worth optimised machine code.

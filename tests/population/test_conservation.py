@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 import crabjax
-from crabjax.population.engine import build_engine
-from crabjax.population.problem import build_scope
+from crabjax.population.problem import build_engine, build_scope
 from tests.population.running import once
 
 YEARS = [2001, 2002, 2003]

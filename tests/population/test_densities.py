@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 from scipy import interpolate, special, stats
 
-from crabjax.population import curves, gamma
+from crabjax.population.dynamics import gamma
+from crabjax.population.indexing import curves
 from crabjax.population.problem import build_problem
 from tests.population.running import once
 from tests.population.small import NUMBERS, SIZES, small_model

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from crabjax.population.growth import GrowthMatrices
+from crabjax.population.indexing.formulas import Program
+from crabjax.population.indexing.growth import GrowthMatrices
 from crabjax.population.problem import build_scope
-from crabjax.population.tape import Program
 from tests.population.running import once
 from tests.population.small import small_model
 

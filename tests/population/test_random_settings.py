@@ -8,10 +8,10 @@ import pytest
 from scipy.stats import multivariate_normal, norm
 
 import crabjax
-from crabjax.api.models import Setup
-from crabjax.inference.processes import Process
-from crabjax.model.random import spelt_out
+from crabjax.inference.problem import Process
+from crabjax.model.editing.random import spelt_out
 from crabjax.population.problem import build_scope
+from crabjax.results.setup import Setup
 
 STOCK = Path(__file__).parent / "random_stock"
 

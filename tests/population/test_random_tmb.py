@@ -13,11 +13,11 @@ import numpy as np
 import pytest
 
 import crabjax
-from crabjax.api.fitting import Fit
-from crabjax.api.models import Setup
-from crabjax.inference import solution
-from crabjax.inference.batch import run_task
+from crabjax.inference import solve as solution
+from crabjax.inference.execution.batch import run_task
 from crabjax.inference.laplace_integrated import marginal_gradient, means
+from crabjax.results.fit import Fit
+from crabjax.results.setup import Setup
 
 FOLDER = Path(__file__).parent / "random_stock"
 TMB = json.loads((FOLDER / "tmb.json").read_text())

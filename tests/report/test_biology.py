@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from crabjax.report.biology import natural_mortality
+from crabjax.report.sections.biology import natural_mortality
 
 
 @pytest.mark.parametrize(

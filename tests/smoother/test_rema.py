@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from crabjax.formats.survey import read_survey
-from crabjax.inference.laplace import Marginal
+from crabjax.inference.laplace.exact import Marginal
 from crabjax.smoother.problem import survey_problem
 from crabjax.smoother.result import fit_survey
 

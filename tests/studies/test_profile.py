@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from crabjax.inference.solution import solve, solve_all
+from crabjax.inference.solve import solve, solve_all
+from crabjax.results.posterior import prior_grids
 from crabjax.studies import profile
 from crabjax.studies.jitter import distances, group_optima, jittered
-from crabjax.studies.priors import prior_grids
 from tests.inference.toys import level_model, level_posterior, toy
 
 INDEX = np.array([2.0, 1.7, 1.5, 0.9, 0.6, 0.1])

@@ -7,7 +7,7 @@ from scipy import stats
 
 from crabjax.studies import residuals
 from crabjax.studies.hindcast import forecasts, skill
-from crabjax.studies.reweighting import sample_sizes
+from crabjax.studies.residuals import sample_sizes
 
 SHARES = np.array([0.02, 0.1, 0.3, 0.35, 0.2, 0.03])
 SIZES = 10.0 * np.arange(1, 7)

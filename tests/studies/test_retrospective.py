@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from crabjax.errors import InputError
-from crabjax.inference.solution import solve, solve_all
+from crabjax.inference.solve import solve, solve_all
 from crabjax.store.checkpoints import Checkpoints
 from crabjax.studies.retrospective import mohns_rho, peels_to_refit
 from tests.inference.toys import level_model, level_posterior

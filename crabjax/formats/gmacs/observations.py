@@ -8,17 +8,12 @@ import numpy as np
 import pandas as pd
 
 from crabjax.errors import InputError, InputWarning
-from crabjax.formats.collected import Collected
+from crabjax.formats.admb.collected import Collected
+from crabjax.formats.gmacs.control.fishing import season_name
+from crabjax.formats.gmacs.control.life_history import Growing
+from crabjax.formats.gmacs.control.parameter_tables import ParameterBook
 from crabjax.formats.gmacs.data_file import FATES, SEXES, DataFile
-from crabjax.formats.gmacs.fishing import season_name
-from crabjax.formats.gmacs.life_history import Growing
-from crabjax.formats.gmacs.parameter_tables import ParameterBook
-from crabjax.model.observations import (
-    CatchSeries,
-    IncrementSeries,
-    MaturitySeries,
-    TagSeries,
-)
+from crabjax.model.observations import CatchSeries, IncrementSeries, MaturitySeries, TagSeries
 from crabjax.model.ranges import expand
 
 MEASURES: tuple[Any, ...] = (None, "biomass", "numbers")

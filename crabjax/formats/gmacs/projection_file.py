@@ -2,10 +2,10 @@
 
 from typing import Any, NamedTuple
 
+from crabjax.formats.admb.tokens import Tokens
 from crabjax.formats.gmacs.data_file import DataFile
 from crabjax.formats.gmacs.run_file import expect_end
 from crabjax.formats.gmacs.versions import ProjectionLayout
-from crabjax.formats.tokens import Tokens
 
 
 class Projection(NamedTuple):

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from crabjax.errors import DepartureWarning, InputError, InputWarning
-from crabjax.formats.collected import has_uncut_bins
-from crabjax.formats.gmacs.control_file import Control, read_control
+from crabjax.formats.admb.collected import has_uncut_bins
+from crabjax.formats.admb.tokens import Tokens
+from crabjax.formats.gmacs.control.fishing import FleetFishing, season_name
+from crabjax.formats.gmacs.control.order import Control, read_control
+from crabjax.formats.gmacs.control.parameter_tables import ParameterBook
 from crabjax.formats.gmacs.data_file import FROM_MEAN_PARTS, INSTANTANEOUS, DataFile
-from crabjax.formats.gmacs.fishing import FleetFishing, season_name
-from crabjax.formats.gmacs.parameter_tables import ParameterBook
 from crabjax.formats.gmacs.projection_file import Projection
 from crabjax.formats.gmacs.run_file import Run
 from crabjax.formats.gmacs.versions import Version
-from crabjax.formats.tokens import Tokens
-from crabjax.model import mending
 from crabjax.model.biology import Season
+from crabjax.model.editing import faults as mending
 from crabjax.model.fleets import Average, Fleet, Gear
 from crabjax.model.reference_points import ReferencePoints
 from crabjax.model.stock import Model, Origin, Units

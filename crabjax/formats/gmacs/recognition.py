@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from crabjax.errors import DepartureWarning, InputError, InputWarning
+from crabjax.formats.admb.tokens import Tokens, located
 from crabjax.formats.bundle import Bundle
 from crabjax.formats.gmacs.data_file import read_data_file
 from crabjax.formats.gmacs.projection_file import read_projection
@@ -14,7 +15,6 @@ from crabjax.formats.gmacs.reader import read_model
 from crabjax.formats.gmacs.results_file import RESULTS_FILE, named_release
 from crabjax.formats.gmacs.run_file import Run, read_run
 from crabjax.formats.gmacs.versions import VERSIONS, VERSIONS_READ, Version, release_number
-from crabjax.formats.tokens import Tokens, located
 from crabjax.model.stock import Model
 
 _COMMENT = re.compile(r"#.*")

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple, TypeVar
 
 from crabjax.errors import InputError
-from crabjax.formats.printed import NUMBER, Component, Printed, printed
+from crabjax.formats.admb.printed import NUMBER, Component, Printed, printed
 from crabjax.model.stock import Model
 
 T = TypeVar("T")

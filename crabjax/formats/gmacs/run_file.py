@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from crabjax.formats.admb.tokens import Tokens, quoted
 from crabjax.formats.gmacs.versions import VERSIONS, VERSIONS_READ, RunLayout
-from crabjax.formats.tokens import Tokens, quoted
 from crabjax.model.stock import MOST_PHASES, MOST_YEARS
 
 _END = "9999"

@@ -10,8 +10,8 @@ import pandas as pd
 
 from crabjax.errors import InputError, InputWarning
 from crabjax.formats.bundle import Bundle
-from crabjax.formats.tables import LARGEST_CV, YEAR, Column, locate, located, read_table
-from crabjax.model.checks import unknown
+from crabjax.formats.tables.read import LARGEST_CV, YEAR, Column, locate, located, read_table
+from crabjax.model.checking.whole import unknown
 from crabjax.model.data_tables import COLUMNS, REQUIRED, TEXT_COLUMNS, WHOLE_COLUMNS
 from crabjax.model.stock import Model
 

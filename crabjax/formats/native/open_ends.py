@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from crabjax.formats.native.blocks import Blocks, catch_rows
+from crabjax.model.editing.blocks import Blocks, catch_rows
 from crabjax.model.formula import names_in, parse_formula
 from crabjax.model.ranges import as_ranges, check_ranges, expand
 from crabjax.model.settings import formulas_in

@@ -7,7 +7,7 @@ from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 
-from crabjax.model.checks import unknown
+from crabjax.model.checking.whole import unknown
 from crabjax.model.stock import Model
 
 Path = tuple[str, ...]

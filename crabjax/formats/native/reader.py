@@ -12,7 +12,6 @@ from pydantic import ValidationError
 from crabjax.errors import InputError
 from crabjax.formats.bundle import Bundle
 from crabjax.formats.native import FORMAT_VERSION, KIND
-from crabjax.formats.native.blocks import Blocks, catch_rows
 from crabjax.formats.native.data import (
     File,
     Source,
@@ -23,10 +22,11 @@ from crabjax.formats.native.data import (
     repeated_rows,
 )
 from crabjax.formats.native.places import Places
-from crabjax.formats.tables import Column, locate
-from crabjax.model.checks import model_problems, refusal, unknown
+from crabjax.formats.tables.read import Column, locate
+from crabjax.model.checking.review import impossible_in
+from crabjax.model.checking.whole import model_problems, refusal, unknown
 from crabjax.model.data_tables import COLUMNS, complete_tables
-from crabjax.model.review import impossible_in
+from crabjax.model.editing.blocks import Blocks, catch_rows
 from crabjax.model.stock import Model, Origin, Slot
 
 TABLES = (*COLUMNS, "start", "par_order")

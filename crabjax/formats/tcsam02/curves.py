@@ -3,10 +3,10 @@
 from typing import Any
 
 from crabjax.errors import InputError
-from crabjax.formats.naming import Names, added
+from crabjax.formats.admb.naming import Names, added
+from crabjax.formats.admb.tokens import located, quoted
 from crabjax.formats.tcsam02.options import Options
 from crabjax.formats.tcsam02.parameter_info import ParameterInfo, Row
-from crabjax.formats.tokens import located, quoted
 from crabjax.model.curves import Curve, CurveChoice
 from crabjax.model.ranges import as_ranges
 

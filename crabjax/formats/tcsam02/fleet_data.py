@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from crabjax.errors import InputError
-from crabjax.formats.collected import Collected
+from crabjax.formats.admb.collected import Collected
+from crabjax.formats.admb.tokens import Tokens
 from crabjax.formats.tcsam02.versions import Version
 from crabjax.formats.tcsam02.vocabulary import (
     TO_KG,
@@ -17,7 +18,6 @@ from crabjax.formats.tcsam02.vocabulary import (
     read_classes,
     read_flag,
 )
-from crabjax.formats.tokens import Tokens
 from crabjax.model.observations import CatchSeries, CompositionSeries, IndexSeries
 from crabjax.model.ranges import as_ranges
 from crabjax.model.settings import Value

@@ -2,9 +2,9 @@
 
 import pandas as pd
 
-from crabjax.formats.collected import Collected
+from crabjax.formats.admb.collected import Collected
+from crabjax.formats.admb.tokens import Tokens
 from crabjax.formats.tcsam02.vocabulary import ONE_SEX
-from crabjax.formats.tokens import Tokens
 from crabjax.model.observations import IncrementSeries, MaturitySeries
 
 _OFFSET = 1e-10

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from crabjax.formats.admb.tokens import Tokens
 from crabjax.formats.tcsam02.configuration import Configuration
 from crabjax.formats.tcsam02.priors import PRIOR_TYPES
 from crabjax.formats.tcsam02.vocabulary import Classes, read_block, read_classes, read_version
-from crabjax.formats.tokens import Tokens
 from crabjax.model.stock import MOST_YEARS
 
 

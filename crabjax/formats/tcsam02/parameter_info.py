@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from crabjax.errors import InputError
-from crabjax.formats.naming import Names
+from crabjax.formats.admb.naming import Names
+from crabjax.formats.admb.tokens import Tokens, located
 from crabjax.formats.tcsam02.configuration import Configuration
 from crabjax.formats.tcsam02.priors import MISSTATED, PRIOR_TYPES, density_settings
 from crabjax.formats.tcsam02.vocabulary import (
@@ -17,7 +18,6 @@ from crabjax.formats.tcsam02.vocabulary import (
     read_flag,
     read_version,
 )
-from crabjax.formats.tokens import Tokens, located
 from crabjax.model.parameters import Parameter, Prior
 from crabjax.model.ranges import as_ranges
 from crabjax.model.stock import MOST_PARAMETERS, MOST_PHASES, Slot

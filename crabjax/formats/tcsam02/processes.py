@@ -4,13 +4,13 @@ from collections import Counter
 from typing import Any
 
 from crabjax.errors import InputError
-from crabjax.formats.naming import added, exp_of, from_phase, multiplied
+from crabjax.formats.admb.naming import added, exp_of, from_phase, multiplied
+from crabjax.formats.admb.tokens import located
 from crabjax.formats.tcsam02.configuration import Configuration
 from crabjax.formats.tcsam02.curves import CurveBook
 from crabjax.formats.tcsam02.options import Options
 from crabjax.formats.tcsam02.parameter_info import ParameterInfo, Row
 from crabjax.formats.tcsam02.vocabulary import Classes
-from crabjax.formats.tokens import located
 from crabjax.model.biology import (
     FirstYear,
     Growth,

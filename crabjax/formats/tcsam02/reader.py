@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 
 from crabjax.errors import InputError
+from crabjax.formats.admb.collected import Collected, has_uncut_bins
+from crabjax.formats.admb.tokens import Tokens, located, quoted
 from crabjax.formats.bundle import Bundle
-from crabjax.formats.collected import Collected, has_uncut_bins
 from crabjax.formats.tcsam02 import molt_data, processes
 from crabjax.formats.tcsam02.configuration import (
     Configuration,
@@ -21,7 +22,6 @@ from crabjax.formats.tcsam02.parameter_info import ParameterInfo, read_parameter
 from crabjax.formats.tcsam02.penalties import penalties
 from crabjax.formats.tcsam02.priors import MISSTATED
 from crabjax.formats.tcsam02.versions import Version, versions_with
-from crabjax.formats.tokens import Tokens, located, quoted
 from crabjax.model.biology import Weight
 from crabjax.model.reference_points import ReferencePoints
 from crabjax.model.stock import Model, Origin, Units

@@ -3,7 +3,7 @@
 import re
 from typing import Any, NamedTuple
 
-from crabjax.formats.tokens import Tokens, quoted
+from crabjax.formats.admb.tokens import Tokens, quoted
 
 BOOLEANS = {"TRUE": True, "FALSE": False}
 SWITCHES = {"ON": True, "OFF": False}

@@ -1,1 +1,0 @@
-"""The functions that `import crabjax` offers, and that the commands call."""

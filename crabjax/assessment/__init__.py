@@ -1,0 +1,1 @@
+"""The whole assessment, from a model to advice and a report."""

@@ -1,0 +1,219 @@
+"""The advice for each kind of model, and the tables that only that kind has."""
+
+import math
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crabjax.assessment.evidence import Evidence, smoother_of
+from crabjax.assessment.plan import Plan
+from crabjax.errors import InputError
+from crabjax.futures.managed_stock import ManagedStock, Management
+from crabjax.futures.start import Origin, females_missing
+from crabjax.inference.checks import Check
+from crabjax.management import status, tier5
+from crabjax.management.advice import Advice, max_abc_below
+from crabjax.management.harvest_rules import Rule, named_rules, tac_under
+from crabjax.model.ranges import as_ranges, expand
+from crabjax.model.stock import Model
+from crabjax.model.tiers.settings import AverageCatch
+from crabjax.model.tiers.stocks import Tier4Model, Tier5Model, TierModel
+from crabjax.model.units import tonnes_in
+from crabjax.results.fit import Fit
+from crabjax.results.loading import AnyModel
+from crabjax.results.plausibility import input_checks
+from crabjax.results.setup import warn_of
+from crabjax.results.study import size_structured
+
+Tables = dict[str, pd.DataFrame]
+Facts = dict[str, Any]
+
+
+def advise(
+    model: AnyModel, evidence: Evidence, plan: Plan, history: pd.DataFrame
+) -> tuple[Facts, Tables]:
+    facts: Facts = {
+        "model": model.name,
+        "origin": None,
+        "verification": None,
+        "units": {"biomass": model.units.biomass, "numbers": model.units.numbers},
+        "faults": model.faults(),
+        "corrected_ofl": None,
+        "ofl_basis": "control rule",
+    }
+    tables: Tables = {}
+    if isinstance(model, TierModel):
+        source = [f"Source: {model.settings.source}"] if model.settings.source else []
+        facts["notes"] = [*model.settings.notes, *source]
+        facts["calendar_years"] = model.settings.calendar_years
+    else:
+        facts["notes"] = [*model.notes, *[f"Source: {model.source}"] * bool(model.source)]
+        facts["units"]["size"] = model.units.size
+        facts["origin"] = model.origin and model.origin.summary()
+        facts["calendar_years"] = model.calendar_years
+
+    if isinstance(model, Tier5Model):
+        warn_of(model.remarks)
+        evidence.note("input", input_checks(model.remarks), decisive=True)
+        advice = _tier_5(model, plan, facts, tables)
+    else:
+        assert evidence.fit is not None
+        facts["corrected_ofl"] = evidence.fit.corrected_ofl
+        if isinstance(model, Tier4Model):
+            advice = _tier_4(model, evidence.fit, plan, facts, tables)
+        else:
+            advice = _size_structured(model, evidence.fit, plan, tables)
+        if evidence.posterior is not None and facts["ofl_basis"] == "control rule":
+            draws = evidence.posterior.draws.derived["ofl"].ravel()
+            tables["ofl_draws"] = pd.DataFrame({"ofl": draws})
+            advice = replace(advice, max_abc=max_abc_below(advice.ofl, draws, plan.p_star))
+
+    tonnes = tonnes_in(model.units.biomass) or 1.0
+    last = history.reindex([advice.year - 1]).apply(pd.to_numeric, errors="coerce").iloc[0] / tonnes
+    advice = replace(advice, completed_ofl=last["ofl"])
+    if math.isfinite(last["total_catch"]):
+        advice = replace(advice, completed_catch=last["total_catch"])
+    written = str(history["total_catch"].get(advice.year - 1))
+    if below := re.fullmatch(r"[<≤]=? *(\d*\.?\d+)", written):
+        advice = replace(advice, completed_catch_below=float(below[1]) / tonnes)
+    return {**facts, **advice.summary()}, tables
+
+
+def _tier_5(model: Tier5Model, plan: Plan, facts: Facts, tables: Tables) -> Advice:
+    settings = model.settings
+    ofl = _average_catch(model, settings.average_catch, plan, facts, tables)
+    years = {year for own in model.averaged_years(settings.average_catch).values() for year in own}
+    return Advice(
+        year=settings.assessment_year,
+        tier=5,
+        ofl=ofl,
+        max_abc=status.AVERAGE_CATCH_SHARE * ofl,
+        buffer=plan.buffer,
+        averaging_years=_span(sorted(years)),
+        natural_mortality=settings.natural_mortality or math.nan,
+    )
+
+
+def _average_catch(
+    model: TierModel, average: AverageCatch, plan: Plan, facts: Facts, tables: Tables
+) -> float:
+    components, years = model.averaged_catch(average), model.averaged_years(average)
+    together = average.resample == "years"
+    draws = tier5.bootstrap(components, together=together, seed=plan.seed)
+    tables["ofl_draws"] = pd.DataFrame({"ofl": draws})
+    tables["averaged_catch"] = pd.concat(
+        pd.DataFrame({"source": name, "year": years[name], "mortality": catch})
+        for name, catch in components.items()
+    ).reset_index(drop=True)
+    mean, sd = draws.mean(), draws.std(ddof=1)
+    facts["ofl_basis"] = "average catch"
+    facts["mean_catch"] = {name: catch.mean() for name, catch in components.items()}
+    facts["bootstrap"] = {"mean": mean, "sd": sd, "cv": sd / mean if mean else math.nan}
+    facts["cv_of_mean"] = tier5.cv_of_mean(components) if together else None
+    return tier5.average_catch(components)
+
+
+def _tier_4(model: Tier4Model, fit: Fit, plan: Plan, facts: Facts, tables: Tables) -> Advice:
+    settings, derived = model.settings, fit.point.derived
+    smoother = smoother_of(fit)
+    tables |= {f"smoother_{name}": table for name, table in smoother.tables().items()}
+    errors = smoother.parameters.query("name == 'process_error'")["estimate"].tolist()
+    facts["process_error"] = errors[0] if len(errors) == 1 else errors
+    facts["ci_level"] = settings.smoother.ci_level
+    facts["control_rule_ofl"] = derived["ofl"]
+
+    catch = model.mortality()
+    steps = ("survey_mmb", "mmb_before_fishery", "mmb_after_fishery", "mmb", "recruitment")
+    years = catch.assign(**{name: derived[name] for name in steps}).rename_axis("year")
+    tables["survey_to_mating"] = years.reset_index()
+    left = 1 - years["retained"] / years["mmb_before_fishery"]
+    f = -np.log(left.where(left > 0))
+    tables["directed_fishing"] = years[["mmb"]].assign(f=f).reset_index()
+
+    advice = replace(
+        _from_fit(fit, settings.assessment_year, 4, plan, _span(model.years_in("b_msy_years"))),
+        natural_mortality=settings.natural_mortality,
+        overfished_by=settings.overfished_by,
+        completed_retained=catch["retained"].iloc[-1],
+        completed_catch=catch["retained"].iloc[-1] + catch["discard_total"].iloc[-1],
+    )
+    if average := model.average_at(advice.f_ofl):
+        ofl = _average_catch(model, average, plan, facts, tables)
+        return replace(advice, ofl=ofl, max_abc=status.AVERAGE_CATCH_SHARE * ofl, p_star=math.nan)
+    return advice
+
+
+def _size_structured(model: Model, fit: Fit, plan: Plan, tables: Tables) -> Advice:
+    from crabjax.population.description import describe
+
+    settings = model.reference_points
+    tables |= describe(model, fit.parameters)
+    tables["directed_fishing"].insert(1, "mmb", fit.point.derived["mmb"])
+    years = expand(settings.recruitment_years, model.first_year, model.last_year)
+    inside = sorted(year for year in years if model.first_year <= year <= model.last_year)
+    advice = _from_fit(fit, model.last_year + 1, settings.tier, plan, _span(inside))
+    if settings.tier == 4:
+        return replace(advice, natural_mortality=advice.f_msy / settings.gamma)
+    rates = tables["natural_mortality"].query("year == @model.last_year")
+    males = rates[~rates["crab"].str.contains("female|immature")]["rate"]
+    return replace(advice, natural_mortality=males.iloc[0]) if males.nunique() == 1 else advice
+
+
+def _from_fit(fit: Fit, year: int, tier: int, plan: Plan, averaging_years: str) -> Advice:
+    names = ("ofl", "b_msy", "current_mmb", "projected_mmb", "f_msy", "f_ofl")
+    values: dict[str, Any] = {name: float(fit.point.derived[name]) for name in names}
+    settings: Any = fit.model.reference_points
+    return Advice(
+        year=year,
+        tier=tier,
+        max_abc=math.nan,
+        buffer=plan.buffer,
+        averaging_years=averaging_years,
+        p_star=plan.p_star,
+        alpha=settings.alpha,
+        beta=settings.beta,
+        **values,
+    )
+
+
+def _span(years: Any) -> str:
+    return as_ranges(years).replace(":", "-")
+
+
+@dataclass(frozen=True)
+class ChosenRule:
+    name: str
+    rule: Rule
+    terms: Management
+    checks: tuple[Check, ...]
+
+    @classmethod
+    def of(
+        cls, model: Any, rule: str | Rule, large_size: float, average_years: str | None
+    ) -> "ChosenRule":
+        model, named = size_structured(model, "a state harvest rule"), named_rules(rule)
+        if len(named) != 1:
+            raise InputError("An assessment shows the TAC of one rule. To compare rules, use mse.")
+        terms = Management.of(model, large_size, average_years)
+        return cls(*named.copy().popitem(), terms, tuple(females_missing(model, named)))
+
+    def advice(self, fit: Fit, abc: float | None) -> dict[str, Any]:
+        """`abc_retained` is the retained catch when catch mortality equals the ABC."""
+        found: dict[str, Any] = {"rule": self.name, "abc_retained": None, "inputs": None}
+        if not fit.converged:
+            return {"tac": None, "harvest_rule": found}
+        stock = ManagedStock(Origin(fit, "a state harvest rule").central)
+        now = stock.situation(self.terms, stock.outlook.b_msy)
+        if abc is not None and math.isfinite(abc):
+            now = now._replace(abc=abc)
+            f = stock.harvest.f_for(stock.numbers, math.inf, abc)
+            passed = stock.harvest.pass_year(
+                stock.numbers, f, stock.outlook.rates["recruits"].sum()
+            )
+            found["abc_retained"] = passed.totals.retained
+        found["inputs"] = {**now._asdict(), "elm": now.elm}
+        found["average_years"] = as_ranges(stock.outlook.years[self.terms.averaged].tolist())
+        return {"tac": tac_under(self.name, self.rule, now), "harvest_rule": found}

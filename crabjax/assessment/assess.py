@@ -1,0 +1,172 @@
+"""The whole assessment: the advice, the evidence for it, and the report."""
+
+import warnings
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from crabjax import runtime
+from crabjax.assessment.advice import ChosenRule, advise
+from crabjax.assessment.diagnostics import gather
+from crabjax.assessment.evidence import Author, Evidence
+from crabjax.assessment.plan import Plan
+from crabjax.errors import InputError
+from crabjax.formats.survey import hashes
+from crabjax.formats.tier_models import read_history
+from crabjax.inference.checks import Check, all_passed
+from crabjax.inference.execution.batch import Progress
+from crabjax.inference.execution.cluster import connected
+from crabjax.management.abc import P_STAR
+from crabjax.management.harvest_rules import LARGE_SIZE, Rule
+from crabjax.model.tiers.stocks import Tier5Model, TierModel
+from crabjax.report.contents import sections
+from crabjax.report.items import Plot
+from crabjax.report.page import write_report
+from crabjax.report.standard_tables import standard_tables
+from crabjax.results.calls import public
+from crabjax.results.comparison import compare as compare_results
+from crabjax.results.fit import Fit, fit, verdict, warn_unless_trusted
+from crabjax.results.loading import AnyModel, load
+from crabjax.results.posterior import Posterior
+from crabjax.results.progress import reporting
+from crabjax.results.setup import Parameters, Setup, inputs_of
+from crabjax.results.study import claim_rules
+from crabjax.store.files import plain
+from crabjax.store.folder import ResultFolder
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Assessment:
+    """A Tier 5 stock has no fit, and a fit that failed has no posterior."""
+
+    fit: Fit | None
+    posterior: Posterior | None
+    tables: Mapping[str, pd.DataFrame]
+    checks: tuple[Check, ...]
+    _summary: Mapping[str, Any]
+
+    def __repr__(self) -> str:
+        trust = "" if self.trusted else "; not to be trusted, see .checks"
+        model, ofl, abc = (self._summary[name] for name in ("model", "ofl", "abc"))
+        return f"<Assessment of {model}: OFL {ofl}, ABC {abc}{trust}>"
+
+    @property
+    def trusted(self) -> bool:
+        return all_passed(self.checks)
+
+    @property
+    def figure_names(self) -> tuple[str, ...]:
+        return tuple(self._plots)
+
+    def figure(self, name: str) -> Figure:
+        """One of the report's figures, newly drawn."""
+        if name not in self._plots:
+            raise InputError(f"There is no figure {name!r}. Choose from {', '.join(self._plots)}.")
+        return self._plots[name].figure()
+
+    def summary(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return plain(self._summary)
+
+    @cached_property
+    def _plots(self) -> dict[str, Plot]:
+        parts = sections(self._summary, self.tables)
+        return {item.name: item for part in parts for item in part.items if isinstance(item, Plot)}
+
+
+@public
+def assess(
+    model: AnyModel | str | Path,
+    parameters: Parameters = None,
+    *,
+    jitters: int = 20,
+    peels: int = 10,
+    chains: int = 4,
+    draws: int | None = None,
+    warmup: int = 200,
+    target_accept: float = 0.9,
+    skip: Collection[str] = (),
+    profiles: Sequence[str] = (),
+    p_star: float = P_STAR,
+    buffer: float | None = None,
+    rule: str | Rule | None = None,
+    large_size: float = LARGE_SIZE,
+    average_years: str | None = None,
+    history: str | Path | None = None,
+    compare: Sequence[str | Path] = (),
+    seed: int = 0,
+    corrected: bool = False,
+    device: str | None = None,
+    scheduler: str | None = None,
+    out: str | Path | None = None,
+    progress: bool | Progress = True,
+) -> Assessment:
+    """Fit, sample, set the OFL and ABC, and run the diagnostics that are not in `skip`.
+
+    A GMACS or TCSAM02 model is first verified against its author's results, if it has any. If
+    they agree, and no `parameters` are given, the fit starts at the author's estimates.
+    With a state harvest `rule`, give next season's TAC.
+    With `out`, write the report, its tables and figures, and `summary.json`.
+    """
+    model = load(model)
+    buffer = model.reference_points.buffer if buffer is None else buffer
+    schedule = (chains, draws, warmup, target_accept)
+    plan = Plan(jitters, peels, *schedule, skip, profiles, p_star, buffer, compare, seed).checked()
+    past = read_history(Path(history) if history else None)
+    if history is None and isinstance(model, TierModel):
+        past = model.history
+    if isinstance(model, Tier5Model) and (parameters is not None or compare or profiles):
+        raise InputError(f"{model.name} is in Tier 5, so it has no fit to start or compare.")
+    for path in plan.compare:  # a wrong folder should not wait for the fit
+        compare_results({"once": path, "again": path})
+    with connected(scheduler):  # nor should a wrong address
+        pass
+    chosen = None if rule is None else ChosenRule.of(model, rule, large_size, average_years)
+
+    settings = {**plan.settings(), "history": hashes(history)}
+    settings["rule"] = chosen and [chosen.name, large_size, average_years]
+    with runtime.on_device(device), reporting(progress) as report:
+        if isinstance(model, Tier5Model):
+            folder, evidence = _claim_for_tier_5(out, model, settings, seed), Evidence()
+        else:
+            setup = Setup.of(model, parameters, corrected)
+            author = Author.of(setup.model)
+            from_author = parameters is None and author.start is not None
+            setup = replace(setup, start=author.start) if from_author else setup
+            folder, model = setup.claim(out, "assess", seed, **settings), setup.model
+            with warnings.catch_warnings():  # each study's verdict is in the assessment's own
+                warnings.filterwarnings("ignore", category=RuntimeWarning)
+                fitted = fit(model, setup.start, corrected=corrected, out=out, progress=report)
+                evidence = gather(fitted, plan, scheduler, out, report)
+            author.record(evidence, from_author)
+        advice, tables = advise(model, evidence, plan, past)
+        if chosen is not None and evidence.fit is not None:
+            advice |= chosen.advice(evidence.fit, advice["abc"])
+            if folder is not None:
+                claim_rules(evidence.fit, folder, "assess", advice["tac"])
+            evidence.note("harvest rule", chosen.checks)
+        summary = plain({**advice, **evidence.summaries, **verdict(tuple(evidence.checks))})
+        tables |= evidence.tables | standard_tables(summary, past)
+        if evidence.findings:
+            tables["checks"] = evidence.table_of_findings()
+        if folder is not None:
+            for name, table in tables.items():
+                folder.write_table(f"tables/{name}.csv", table)
+            write_report(folder, summary, tables, sections(summary, tables), report)
+            folder.write_json("summary.json", summary)
+    result = Assessment(evidence.fit, evidence.posterior, tables, tuple(evidence.checks), summary)
+    warn_unless_trusted("This assessment is not to be trusted.", result.checks)
+    return result
+
+
+def _claim_for_tier_5(
+    out: str | Path | None, model: Tier5Model, settings: Mapping[str, Any], seed: int
+) -> ResultFolder | None:
+    if out is None:
+        return None
+    return ResultFolder.claim(out, "assess", inputs_of(model), settings, seed)

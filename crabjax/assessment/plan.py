@@ -1,0 +1,67 @@
+"""What an assessment is asked to run."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from crabjax.counts import MOST_REFITS, require_count
+from crabjax.errors import InputError
+from crabjax.inference.sampling.draws import require_schedule
+from crabjax.inference.sampling.nuts import Schedule
+from crabjax.management.abc import require_policy
+
+DRAWS = 1000
+STUDIES = (
+    "jitter",
+    "residuals",
+    "retro",
+    "hindcast",
+    "profile",
+    "reweight",
+    "sensitivity",
+    "missing-survey",
+)
+
+
+@dataclass(frozen=True)
+class Plan:
+    jitters: int
+    peels: int
+    chains: int
+    draws: int | None
+    warmup: int
+    target_accept: float
+    skip: Collection[str]
+    profiles: Sequence[str]
+    p_star: float
+    buffer: float | None
+    compare: Sequence[str | Path]
+    seed: int
+
+    @property
+    def schedule(self) -> Schedule:
+        draws = DRAWS if self.draws is None else self.draws
+        return Schedule(self.warmup, draws, float(self.target_accept), self.seed)
+
+    def checked(self) -> "Plan":
+        """A slip in the options should not wait for the fit."""
+        skip, profiles, compare = map(_listed, (self.skip, self.profiles, self.compare))
+        if unknown := sorted(set(skip) - {*STUDIES, "all"}):
+            raise InputError(
+                f"There is no study {unknown[0]!r} to skip. Choose all, or {', '.join(STUDIES)}."
+            )
+        require_count("jitters", self.jitters, 0, MOST_REFITS)
+        require_count("peels", self.peels, 0, MOST_REFITS)
+        require_schedule(self.chains, self.schedule)
+        require_policy(self.p_star, self.buffer, None)
+        skip += [name for name, n in (("jitter", self.jitters), ("retro", self.peels)) if not n]
+        skipped = [name for name in STUDIES if name in skip or "all" in skip]
+        return replace(self, skip=skipped, profiles=profiles, compare=compare)
+
+    def settings(self) -> dict[str, Any]:
+        return {name: value for name, value in asdict(self).items() if name != "seed"}
+
+
+def _listed(given: Any) -> list[str]:
+    return [str(given)] if isinstance(given, str | Path) else [str(one) for one in given]

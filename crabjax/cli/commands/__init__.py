@@ -1,0 +1,1 @@
+"""The commands that read, fit or project a model."""

@@ -1,0 +1,243 @@
+"""`crabjax project` and `crabjax mse`"""
+
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from crabjax.cli import options, output
+from crabjax.cli.output import Summary, number
+from crabjax.errors import InputError
+
+Recruitment = Annotated[str, Option(help="resample, lognormal, mean, ricker or beverton-holt.")]
+RecruitmentYears = Annotated[
+    str | None, Option(metavar="YEARS", help="Such as 1982:2017. The default is those of B_MSY.")
+]
+Steepness = Annotated[float | None, Option(help="Of the curve, instead of its estimate.")]
+Lag = Annotated[int, Option(help="Years from mating to recruitment, for a curve.")]
+LargeSize = Annotated[float, Option(help="The size from which harvest rules count males as large.")]
+AverageYears = Annotated[
+    str | None, Option(metavar="YEARS", help="Of a rule's averages. The default is 1982:2018.")
+]
+Posterior = Annotated[
+    bool, Option("--posterior", help="Sample first, and give each replicate its own draw.")
+]
+NoFit = Annotated[bool, Option("--no-fit", help="Use the parameter values as they are.")]
+Replicates = Annotated[int, Option(help="Futures for each policy.")]
+Years = Annotated[int, Option(help="Years in each future.")]
+
+
+def _list(text: str) -> Any:
+    return Option(metavar="A,B", help=text)
+
+
+def project(
+    model: options.Model,
+    f: Annotated[list[str] | None, _list("Constant directed Fs; f_msy is one.")] = None,
+    f_ofl: Annotated[list[str] | None, _list("Multiples of the first year's F_OFL.")] = None,
+    catch: Annotated[list[str] | None, _list("Constant retained catches.")] = None,
+    rules: Annotated[list[str] | None, _list("State harvest rules, such as 4_1.")] = None,
+    years: Years = 20,
+    replicates: Replicates = 500,
+    recruitment: Recruitment = "resample",
+    recruitment_years: RecruitmentYears = None,
+    steepness: Steepness = None,
+    lag: Lag = 5,
+    large_size: LargeSize = 127.0,
+    average_years: AverageYears = None,
+    posterior: Posterior = False,
+    no_fit: NoFit = False,
+    parameters: options.Parameters = None,
+    corrected: options.Corrected = False,
+    device: options.Device = None,
+    out: options.Out = None,
+    seed: options.Seed = 0,
+    as_json: options.Json = False,
+) -> None:
+    """Fit, then project the stock under each policy: by default, 0 to 1.25 times F_OFL."""
+    from crabjax.futures import projection as projecting
+    from crabjax.futures import start as futures
+
+    given = {"f": f, "f_ofl": f_ofl, "catch": catch, "rules": rules}
+    policies: dict[str, Any] = {k: ",".join(words) if words else () for k, words in given.items()}
+    # A slip in these should not wait for the fit.
+    futures.require_design(len(projecting.scenarios_of(**policies)), replicates, years, seed)
+    own = _load(model, "a projection")
+    futures.recruitment_for(own, recruitment, recruitment_years, steepness, lag)
+    if rules:
+        projecting.Management.of(own, large_size, average_years)
+    result = projecting.project(
+        _start(own, parameters, no_fit, posterior, corrected, device, out, seed),
+        **policies,
+        years=years,
+        replicates=replicates,
+        recruitment=recruitment,
+        recruitment_years=recruitment_years,
+        steepness=steepness,
+        lag=lag,
+        large_size=large_size,
+        average_years=average_years,
+        seed=seed,
+        out=out,
+    )
+    output.finish(result.summary(), as_json, partial(_describe_projection, out))
+
+
+def mse(
+    model: options.Model,
+    rules: Annotated[list[str] | None, _list("Harvest rules, or all. The default is 4_1.")] = None,
+    replicates: Replicates = 100,
+    years: Years = 100,
+    estimator: Annotated[str, Option(help="perfect, or refit to refit every year.")] = "perfect",
+    operating_model: Annotated[
+        str | None, Option(metavar="MODEL", help="The truth, if it is not the assessed model.")
+    ] = None,
+    operating_parameters: Annotated[
+        Path | None, Option(metavar="FILE", help="The true parameter values, used as they are.")
+    ] = None,
+    recruitment: Recruitment = "resample",
+    recruitment_years: RecruitmentYears = None,
+    steepness: Steepness = None,
+    lag: Lag = 5,
+    burn_in: Annotated[
+        int | None, Option(help="Years left out of the metrics: a fifth of them, up to 10.")
+    ] = None,
+    large_size: LargeSize = 127.0,
+    average_years: AverageYears = None,
+    buffer: Annotated[float | None, Option(help="ABC = (1 - buffer) x OFL.")] = None,
+    cap: Annotated[str, Option(help="The limit that stops the fishery: ofl or abc.")] = "ofl",
+    implementation_cv: Annotated[
+        float, Option(help="The CV of what the fleet takes, about what it is allowed.")
+    ] = 0.0,
+    posterior: Posterior = False,
+    no_fit: NoFit = False,
+    parameters: options.Parameters = None,
+    corrected: options.Corrected = False,
+    device: options.Device = None,
+    workers: Annotated[int | None, Option(help="Local processes; by default one a core.")] = None,
+    scheduler: options.Scheduler = None,
+    out: options.Out = None,
+    seed: options.Seed = 0,
+    as_json: options.Json = False,
+) -> None:
+    """Fit, then try harvest rules in a closed loop: a management strategy evaluation."""
+    from crabjax.futures import mse as strategies
+    from crabjax.futures import start as futures
+
+    named = strategies.named_rules(",".join(rules or [strategies.ADOPTED]))
+    strategies.require_loop(named, replicates, years, estimator, burn_in, seed, workers, scheduler)
+    strategies.require_implementation_cv(implementation_cv)
+    own = _load(model, "a strategy evaluation")
+    truth = own if operating_model is None else _load(operating_model, "a strategy evaluation")
+    futures.recruitment_for(truth, recruitment, recruitment_years, steepness, lag)
+    strategies.Management.of(own, large_size, average_years, buffer, cap)
+    operating = None
+    if operating_model or operating_parameters:
+        strategies.require_alike(own, truth, estimator)
+        fixed, folder = operating_parameters is not None, out and out / "operating_model"
+        if fixed and posterior:
+            raise InputError("The truth is either --operating-parameters or the --posterior.")
+        operating = _start(
+            truth, operating_parameters, fixed, posterior, corrected, device, folder, seed
+        )
+    result = strategies.mse(
+        _start(own, parameters, no_fit, posterior and not operating, corrected, device, out, seed),
+        named,
+        replicates=replicates,
+        years=years,
+        estimator=estimator,
+        operating=operating,
+        recruitment=recruitment,
+        recruitment_years=recruitment_years,
+        steepness=steepness,
+        lag=lag,
+        burn_in=burn_in,
+        large_size=large_size,
+        average_years=average_years,
+        buffer=buffer,
+        cap=cap,
+        implementation_cv=implementation_cv,
+        seed=seed,
+        workers=workers,
+        scheduler=scheduler,
+        out=out,
+    )
+    output.finish(result.summary(), as_json, partial(_describe_strategies, out))
+
+
+def _load(model: str, study: str) -> Any:
+    from crabjax.results.loading import load
+    from crabjax.results.study import size_structured
+
+    return size_structured(load(model), study)
+
+
+def _start(
+    model: Any,
+    parameters: Path | None,
+    no_fit: bool,
+    posterior: bool,
+    corrected: bool,
+    device: str | None,
+    out: Path | None,
+    seed: int,
+) -> Any:
+    from crabjax.results import fit as fitting
+    from crabjax.results import posterior as sampling
+
+    if no_fit and posterior:
+        raise InputError("A posterior needs a fit. Leave out --no-fit or --posterior.")
+    if no_fit:
+        return fitting.evaluate(model, parameters, corrected=corrected, device=device, out=out)
+    fit = fitting.fit(model, parameters, corrected=corrected, device=device, out=out)
+    return sampling.sample(fit, seed=seed, device=device, out=out) if posterior else fit
+
+
+def _describe_projection(out: Path | None, summary: Summary) -> Iterator[str]:
+    from crabjax.report.futures.projections import sentences
+
+    first, last = summary["years"][0], summary["years"][-1]
+    yield from (f"{summary['model']}\n", *map(output.paragraph, sentences(summary)), "")
+    yield from output.records(
+        summary["scenarios"],
+        name="Scenario:",
+        first_f=f"F {first}:.3g",
+        first_total_catch=f"catch {first}:.5g",
+        mean_retained="mean retained:.5g",
+        final_mmb=f"MMB {last}:.5g",
+        p_overfished_at_end="P(overfished):.3f",
+        years_to_rebuild="years to rebuild:.0f",
+    )
+    yield from _ending(out, "project", summary)
+
+
+def _describe_strategies(out: Path | None, summary: Summary) -> Iterator[str]:
+    from crabjax.report.futures.strategies import sentences
+
+    yield from (f"{summary['model']}\n", *map(output.paragraph, sentences(summary)), "")
+    shares = {"aav": "AAV", "p_closure": "closed", "p_catch_over_ofl": ">OFL"}
+    shares |= {"p_catch_over_abc": ">ABC", "p_overfished": "overfished", "p_below_bmsy": "<B_MSY"}
+    rows = [
+        (
+            name,
+            number(rule["mean_tac"], ".5g"),
+            number(rule["standard_errors"]["mean_tac"], ".3g"),
+            number(rule["mean_retained"], ".5g"),
+            *(number(rule[key], ".3f") for key in shares),
+            str(rule["failed_refits"]),
+        )
+        for name, rule in summary["rules"].items()
+    ]
+    tac = f"mean TAC ({summary['units']['biomass']})"
+    yield from output.table([("Rule", tac, "se", "landed", *shares.values(), "failed"), *rows])
+    yield from _ending(out, "mse", summary)
+
+
+def _ending(out: Path | None, command: str, summary: Summary) -> Iterator[str]:
+    yield from output.faults(summary, summary["ofl"])
+    yield from output.findings(summary, "The result passed its checks.", "Do not use this result.")
+    yield (
+        f"The report is {out / command / 'report.html'}" if out else "Give --out DIR for a report."
+    )

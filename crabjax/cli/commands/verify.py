@@ -1,0 +1,58 @@
+"""`crabjax verify`"""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from crabjax.cli import options, output
+from crabjax.cli.output import Summary, number
+
+_MOST_DECIMALS = 10
+
+
+def verify(
+    model: options.Model,
+    parameters: Annotated[
+        Path | None, Option(metavar="FILE", help="The author's estimates, if not the usual file.")
+    ] = None,
+    device: options.Device = None,
+    out: options.Out = None,
+    seed: options.Seed = 0,
+    as_json: options.Json = False,
+) -> None:
+    """Compare crabjax's results with the author's own, at the author's estimates."""
+    from crabjax.results import verification as verifying
+
+    result = verifying.verify(model, parameters, device=device, out=out)
+    output.finish(result.summary(), as_json, _describe)
+
+
+def _describe(summary: Summary) -> Iterator[str]:
+    files = dict.fromkeys(filter(None, [summary["estimates_file"], summary["results_file"]]))
+    yield f"{summary['model']}, against {' and '.join(files)}"
+    yield from output.origin(summary)
+    unit = summary["units"]["biomass"]
+    labels = {"objective": "Objective", "b_msy": f"B_MSY ({unit})", "ofl": f"OFL ({unit})"}
+    rows = [("", "theirs", "ours", "")]
+    for name, row in {**summary["components"], **summary["totals"]}.items():
+        form = (
+            f".{min(max(row['decimals'], 0), _MOST_DECIMALS) if row['theirs'] is not None else 6}f"
+        )
+        mark = "differs" if row["agrees"] is False and row["ours"] is not None else ""
+        if row["theirs"] or row["ours"]:
+            rows.append(
+                (
+                    labels.get(name, name),
+                    number(row["theirs"], form),
+                    number(row["ours"], form),
+                    mark,
+                )
+            )
+    yield from output.table(rows)
+    yield from output.findings(
+        summary,
+        output.paragraph(summary["checks"][0]["finding"]),
+        "The results were not reproduced.",
+    )

@@ -1,0 +1,1 @@
+"""The commands that fit a model and then question the fit."""

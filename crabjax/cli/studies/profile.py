@@ -1,0 +1,73 @@
+"""`crabjax profile`"""
+
+from collections.abc import Iterator
+from typing import Annotated
+
+from typer import Option
+
+from crabjax.cli import options, output
+from crabjax.cli.output import Summary, number
+from crabjax.errors import InputError
+
+_SHOWN = 8  # components; the result folder and the JSON have them all
+
+
+def profile(
+    model: options.Model,
+    over: Annotated[
+        str, Option(metavar="NAME", help="A parameter, or a quantity such as ofl or b_msy.")
+    ],
+    values: Annotated[
+        str | None, Option(metavar="A,B,...", help="The natural values to hold it at.")
+    ] = None,
+    points: Annotated[int, Option(min=2, help="Without values: so many around the estimate.")] = 9,
+    parameters: options.Parameters = None,
+    corrected: options.Corrected = False,
+    device: options.Device = None,
+    scheduler: options.Scheduler = None,
+    out: options.Out = None,
+    seed: options.Seed = 0,
+    as_json: options.Json = False,
+) -> None:
+    """Fit, then profile the likelihood and its components over a parameter or a quantity."""
+    from crabjax.results import fit as fitting
+    from crabjax.studies import profile as profiling
+
+    try:
+        grid = None if values is None else [float(value) for value in values.split(",")]
+    except ValueError:
+        raise InputError(f"--values takes numbers such as 0.2,0.25,0.3, not {values!r}.") from None
+    profiling.require_grid(grid, points)
+    fit = fitting.fit(model, parameters, corrected=corrected, device=device, out=out)
+    if not fit.converged:
+        output.finish({**fit.summary(), "points": []}, as_json, _describe_failure)
+    result = profiling.profile(
+        fit, over, grid, points=points, device=device, scheduler=scheduler, out=out
+    )
+    output.finish(result.summary(), as_json, _describe)
+
+
+def _describe_failure(summary: Summary) -> Iterator[str]:
+    return output.findings(summary, "", "The fit did not converge, so there is no profile.")
+
+
+def _describe(summary: Summary) -> Iterator[str]:
+    how = "estimated" if summary["estimated"] else "fixed"
+    yield f"{summary['model']}: {summary['over']} is {how} at {number(summary['estimate'])}\n"
+    yield from output.records(
+        summary["points"],
+        value="Value:.6g",
+        objective="objective:.6f",
+        change="change:.3f",
+        converged="converged:",
+        ofl=f"{output.ofl_label(summary)}:.6g",
+    )
+    if points := [point for point in summary["points"] if point["converged"]]:
+        terms = {name: [p["components"][name] for p in points] for name in points[0]["components"]}
+        widest = sorted(terms, key=lambda name: min(terms[name]) - max(terms[name]))[:_SHOWN]
+        rows = [(n, *(number(v - min(terms[n]), ".2f") for v in terms[n])) for n in widest]
+        heading = ("Components that change most", *(number(p["value"], ".4g") for p in points))
+        yield from output.table([heading, *rows])
+    low, high = ("not reached" if end is None else number(end) for end in summary["interval"])
+    yield f"95% profile interval: lower end {low}, upper end {high}\n"
+    yield from output.findings(summary, "Every fit converged.", "Not every fit converged.")

@@ -1,0 +1,1 @@
+"""Reads the control file of GMACS, a section to a module."""

@@ -1,0 +1,1 @@
+"""Readers of the raw tables that `preparation` starts from."""

@@ -1,0 +1,1 @@
+"""Tables as Excel, R and people write them."""

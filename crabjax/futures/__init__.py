@@ -1,0 +1,1 @@
+"""Projections and strategy evaluations: a stock carried beyond its data."""

@@ -1,0 +1,146 @@
+"""What projections and strategy evaluations share: the stocks that their futures start from."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crabjax.counts import require_count, require_seed
+from crabjax.errors import InputError
+from crabjax.futures.outlook import Outlook, Outlooks
+from crabjax.futures.recruits import Recruitment, stream
+from crabjax.inference.checks import Check
+from crabjax.management.harvest_rules import WITH_FEMALES, Rule
+from crabjax.management.stock_recruit import Curve
+from crabjax.model.ranges import as_ranges
+from crabjax.model.stock import Model
+from crabjax.results.fit import Evaluation
+from crabjax.results.posterior import Posterior
+from crabjax.results.study import size_structured
+from crabjax.store.files import digest
+
+MOST_YEARS = 500
+MOST_REPLICATES = 10_000
+MOST_SIMULATED_YEARS = 2_000_000
+
+
+class Origin:
+    """A fit, an evaluation or a posterior, as the start of many futures."""
+
+    def __init__(self, given: Evaluation | Posterior, study: str, faults: bool = True) -> None:
+        if not isinstance(given, Evaluation | Posterior):
+            raise InputError(f"Start {study} from the result of fit, evaluate or sample.")
+        self.posterior = given if isinstance(given, Posterior) else None
+        self.fit = given.fit if isinstance(given, Posterior) else given
+        self.model, self.faults = size_structured(self.fit.model, study), faults
+        if self.fit.point.problem.years[-1] != self.model.last_year:
+            raise InputError(f"Start {study} from the whole model, not from a peel.")
+        if not all(np.isfinite(value).all() for value in self.fit.point.derived.values()):
+            raise InputError(
+                f"{self.model.name} has no finite reference points at these parameters, and "
+                f"{study} needs them. See its checks."
+            )
+
+    @cached_property
+    def outlooks(self) -> Outlooks:
+        outlooks = Outlooks(self.model, self.fit.setup.start)
+        if not self.faults:
+            outlooks.without_faults()
+        return outlooks
+
+    @cached_property
+    def central(self) -> Outlook:
+        """At the estimates."""
+        return self._at(self.fit.point.x[None])[0]
+
+    def truths(
+        self, replicates: int, seed: int, recruitment: Recruitment
+    ) -> list[tuple[Outlook, Curve | None]]:
+        """Each replicate's stock. No posterior draw is used again until all have been."""
+        if self.posterior is None:
+            return [(self.central, recruitment.curve(self.central))] * replicates
+        draws = self.posterior.draws
+        values = draws.values.reshape(-1, len(draws.index))
+        order = np.random.default_rng(seed).permutation(len(values))[:replicates]
+        points = np.tile(self.fit.point.x, (len(order), 1))
+        points[:, draws.index] = values[order]
+        outlooks = self._at(points)
+        if bad := sum(not np.isfinite(one.ofl + one.b_msy) for one in outlooks):
+            raise InputError(f"{bad} posterior draws have no finite reference points.")
+        drawn = [
+            (one, recruitment.curve(one, stream(seed, i, 3))) for i, one in enumerate(outlooks)
+        ]
+        return [drawn[i % len(drawn)] for i in range(replicates)]
+
+    def identity(self) -> str | None:
+        """Of the draws, for a result folder's record."""
+        return digest(self.posterior.draws.values.round(6))[:16] if self.posterior else None
+
+    def checks(self) -> tuple[Check, ...]:
+        """What the fit, and any sampler, failed or warned of."""
+        return tuple(c for c in (self.posterior or self.fit).checks if c.warning or not c.passed)
+
+    def _at(self, points: np.ndarray) -> list[Outlook]:
+        names = {name: i for i, name in enumerate(self.fit.point.problem.parameters.names)}
+        columns = [names[name] for name in self.outlooks.problem.parameters.names]
+        return self.outlooks.at(points[:, columns])
+
+
+def recruitment_for(
+    model: Model, form: str, years: str | None, steepness: float | None, lag: int
+) -> Recruitment:
+    years = model.reference_points.recruitment_years if years is None else years
+    recruitment = Recruitment(form, years, steepness, lag)
+    rows = recruitment.rows(model.first_year, model.last_year)
+    return replace(recruitment, years=as_ranges((model.first_year + rows).tolist()))
+
+
+def require_design(policies: int, replicates: int, years: int, seed: int) -> None:
+    require_count("replicates", replicates, 1, MOST_REPLICATES)
+    require_count("years", years, 1, MOST_YEARS)
+    require_seed(seed)
+    if (total := policies * replicates * years) > MOST_SIMULATED_YEARS:
+        raise InputError(
+            f"That is {total:,} simulated years, and the limit is {MOST_SIMULATED_YEARS:,}. Run "
+            "the policies in groups: with the same seed, they share their random numbers."
+        )
+
+
+def females_missing(model: Model, rules: Mapping[str, Rule]) -> Iterator[Check]:
+    needy = [name for name, rule in rules.items() if rule in WITH_FEMALES]
+    if needy and len(model.sexes) == 1:
+        finding = f"The model has no females, on which these rules depend: {', '.join(needy)}."
+        yield Check("females", True, finding, "They are taken to be at their average.", True)
+
+
+def curve_at_limit(curve: Curve | None) -> Iterator[Check]:
+    if curve is not None and curve.at_limit:
+        finding = (
+            f"The estimates do not determine the {curve.form} curve: its fit ends on a limit, "
+            f"at steepness {curve.steepness:.3g}."
+        )
+        yield Check("stock_recruit", True, finding, "Give a steepness, and try several.", True)
+
+
+def prefixed(label: str, checks: tuple[Check, ...]) -> list[Check]:
+    return [replace(check, finding=f"{label}: {check.finding}") for check in checks]
+
+
+def long_table(values: np.ndarray, columns: tuple[str, ...], **axes: Any) -> pd.DataFrame:
+    index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
+    return pd.DataFrame(values.reshape(-1, len(columns)), index, list(columns)).reset_index()
+
+
+def write_futures(path: Any, values: np.ndarray, columns: tuple[str, ...], **axes: Any) -> None:
+    import xarray
+
+    variables = {name: (list(axes), values[..., i]) for i, name in enumerate(columns)}
+    xarray.Dataset(variables, {k: list(v) for k, v in axes.items()}).to_netcdf(path)
+
+
+def bands(values: np.ndarray, levels: Mapping[str, float]) -> dict[str, np.ndarray]:
+    """Quantiles over replicates, by year."""
+    return dict(zip(levels, np.quantile(values, list(levels.values()), axis=0), strict=True))

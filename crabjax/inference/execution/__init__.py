@@ -1,0 +1,1 @@
+"""Compiles a Problem's programs, and runs them on cores, devices or a cluster."""

@@ -1,0 +1,1 @@
+"""Integrates a Problem's random parameters out."""

@@ -1,0 +1,269 @@
+"""Maximum marginal likelihood, with uncertainty from both kinds of parameter.
+
+The gradient is exact, and the curvature comes from differences of it, as in TMB. Fixed
+parameters that `problem.structure["part"]` labels differently belong to independent parts
+of the objective. They are then nudged together, so more parts cost no more evaluations.
+
+A log SD can fall without end. Where `problem.structure["zero"]` gives a parameter a value
+(NaN for the others), reaching its lower bound means zero, and it is held at that value.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from crabjax.inference.laplace.exact import Marginal, Mode
+from crabjax.inference.problem import Band, Data, ParameterTable, Problem
+
+LARGEST_GRADIENT = 1e-4
+_MOST_STEPS = 300
+_LONGEST_STEP = 1.5
+_NUDGE = 1e-4
+_FLAT = 1e-6
+_SETTLED = 1e-7
+_MOST_PROBLEMS = 50
+_MOST_PARAMETERS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class LaplaceFit:
+    """An optimum of the marginal likelihood, and the evidence that it is one."""
+
+    marginal: Marginal
+    point: Mode
+    estimated: Int[np.ndarray, " estimate"]  # the free fixed parameters that are off their bounds
+    at_bound: Bool[np.ndarray, " parameter"]
+    at_zero: Bool[np.ndarray, " parameter"]  # not also `at_bound`
+    covariance: Float[np.ndarray, "estimate estimate"] | None  # NaN unless positive definite
+    sensitivity: Float[np.ndarray, "parameter estimate"] | None  # of `x`, the mode included
+    flattest: int | None  # a parameter that the data do not determine
+
+    @property
+    def x(self) -> Float[np.ndarray, " parameter"]:
+        return self.point.x
+
+    @property
+    def nll(self) -> float:
+        return self.point.nll
+
+    @property
+    def max_gradient(self) -> float:
+        return float(np.abs(self.point.gradient[self.estimated]).max(initial=0.0))
+
+    @property
+    def failures(self) -> tuple[str, ...]:
+        """Why the fit is not to be trusted; empty if it converged."""
+        names = self.marginal.problem.parameters.names
+        if not np.isfinite(self.nll):
+            return ("the mode of the random effects was not found",)
+        failures = []
+        if self.max_gradient > LARGEST_GRADIENT:
+            worst = self.estimated[np.abs(self.point.gradient[self.estimated]).argmax()]
+            failures.append(f"the gradient for {names[worst]} is {self.max_gradient:.2g}")
+        if self.flattest is not None:
+            failures.append(f"the data do not determine {names[self.flattest]}")
+        return tuple(failures)
+
+    @property
+    def converged(self) -> bool:
+        return not self.failures
+
+    def covariance_of(
+        self, jacobian: Float[np.ndarray, "quantity parameter"]
+    ) -> Float[np.ndarray, "quantity quantity"]:
+        """The delta method: the random parameters' own spread, plus that of the estimates."""
+        if self.covariance is None or self.sensitivity is None:
+            raise ValueError("The fit was made without standard errors.")
+        total = jacobian @ self.sensitivity
+        given_estimates = self.marginal.solve(self.point, jacobian) @ jacobian.T
+        return given_estimates + total @ self.covariance @ total.T
+
+
+def fit_laplace(problem: Problem, *, standard_errors: bool = True) -> LaplaceFit:
+    """Estimate all the free fixed parameters at once, within their bounds."""
+    table = problem.parameters
+    marginal = Marginal(problem)
+    free, at_zero = table.free & ~table.random, np.zeros(len(table.names), bool)
+    part = problem.structure.get("part", np.zeros(len(free), int))
+    zero = problem.structure.get("zero", np.full(len(free), np.nan))
+    x = np.where(free, np.clip(table.start, table.lower, table.upper), table.start)
+    while True:
+        point = marginal(x)
+        if np.isfinite(point.nll) and free.any():
+            point = _minimise(marginal, point, _Blocks(free, part))
+        at_bound = free & _pressed(point, table.lower, table.upper)
+        vanished = at_bound & (point.x <= table.lower) & ~np.isnan(zero)
+        if not vanished.any():
+            break
+        x, free, at_zero = np.where(vanished, zero, point.x), free & ~vanished, at_zero | vanished
+
+    estimated = np.flatnonzero(free & ~at_bound)
+    fit = LaplaceFit(marginal, point, estimated, at_bound, at_zero, None, None, None)
+    if not standard_errors:
+        return fit
+    hessian, sensitivity = _curvature(marginal, point, estimated, part)
+    covariance, flattest = np.full_like(hessian, np.nan), None
+    if estimated.size:
+        values, vectors = np.linalg.eigh(np.nan_to_num(hessian))
+        if values[0] > _FLAT and np.isfinite(hessian).all():
+            covariance = (vectors / values) @ vectors.T
+        else:
+            flattest = int(estimated[np.abs(vectors[:, 0]).argmax()])
+    return replace(fit, covariance=covariance, sensitivity=sensitivity, flattest=flattest)
+
+
+class _Blocks:
+    """Chosen parameters as a (part, member) table, in which the Hessian is block diagonal."""
+
+    def __init__(self, chosen: np.ndarray, part: np.ndarray) -> None:
+        members: dict[int, list[int]] = {}
+        for index in np.flatnonzero(chosen).tolist():
+            members.setdefault(part[index], []).append(index)
+        width = max(map(len, members.values()), default=0)
+        rows = [row + [-1] * (width - len(row)) for row in members.values()]
+        self.index = np.array(rows, int).reshape(len(rows), width)
+        self.real = self.index >= 0
+        self.width = width
+
+    def take(self, vector: np.ndarray) -> np.ndarray:
+        return vector[self.index] * self.real
+
+    def moved(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
+        x = x.copy()
+        x[self.index[self.real]] += step[self.real]
+        return x
+
+    def nudges(self) -> np.ndarray:
+        """For each member, a step that moves that member of every part."""
+        return _NUDGE * np.eye(self.width)[:, None, :] * self.real
+
+
+def _minimise(marginal: Marginal, point: Mode, blocks: _Blocks) -> Mode:
+    """Projected Newton steps, with BFGS updates between costly Hessians."""
+    table = marginal.problem.parameters
+    nudges, eye = blocks.nudges(), np.eye(blocks.width)
+    age, lifetime, decrement, length = 0, 1 + blocks.width // 3, np.inf, np.inf
+    for _ in range(_MOST_STEPS):
+        gradient = blocks.take(point.gradient)
+        if np.abs(gradient).max() < _SETTLED:
+            break
+        if age % lifetime == 0 and length > 0.03:
+            near = [blocks.take(marginal(blocks.moved(point.x, h)).gradient) for h in nudges]
+            hessian = _positive((np.stack(near, axis=-1) - gradient[..., None]) / _NUDGE)
+        moving = blocks.real & ~_pressed(point, table.lower, table.upper)[blocks.index]
+        reduced = np.where(moving[:, :, None] & moving[:, None, :], hessian, eye)
+        step = -np.linalg.solve(reduced, (gradient * moving)[..., None])[..., 0]
+        # The decrement is the squared distance left, in standard errors.
+        before, decrement = decrement, -(gradient * step).sum()
+        if decrement < 1e-15 or before <= decrement < 1e-10:
+            break
+        step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / _LONGEST_STEP, 1.0)
+        better = _line_search(marginal, point, blocks, step)
+        if better is None:
+            if age == 0:
+                break
+            age, length = 0, np.inf
+            continue
+        step = blocks.take(better.x - point.x)
+        hessian = _updated(hessian, step, blocks.take(better.gradient) - gradient)
+        point, age, length = better, age + 1, np.abs(step).max()
+    return point
+
+
+def _pressed(point: Mode, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    return ((point.x <= lower) & (point.gradient > 0)) | ((point.x >= upper) & (point.gradient < 0))
+
+
+def _line_search(marginal: Marginal, point: Mode, blocks: _Blocks, step: np.ndarray) -> Mode | None:
+    table = marginal.problem.parameters
+    rounding = 1e-7 + 1e-12 * abs(point.nll)
+    index = blocks.index[blocks.real]
+    for halvings in range(20):
+        x = blocks.moved(point.x, step / 2**halvings)
+        x[index] = np.minimum(np.maximum(x[index], table.lower[index]), table.upper[index])
+        trial = marginal(x)
+        if trial.nll <= point.nll + 1e-4 * (point.gradient @ (x - point.x)) + rounding:
+            return trial
+    return None
+
+
+def _positive(hessian: np.ndarray) -> np.ndarray:
+    """Each block with its eigenvalues made positive, so that a Newton step goes downhill."""
+    hessian = np.where(np.isfinite(hessian), hessian, 0.0)
+    values, vectors = np.linalg.eigh(hessian + hessian.swapaxes(1, 2))
+    return (vectors * np.maximum(np.abs(values) / 2, 1e-8)[:, None, :]) @ vectors.swapaxes(1, 2)
+
+
+def _updated(hessian: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """BFGS, in the blocks that moved far enough to show positive curvature."""
+    expected = (hessian @ step[..., None])[..., 0]
+    seen, guessed = (step * change).sum(1), (step * expected).sum(1)
+    usable = (seen > 1e-3 * guessed) & (guessed > 1e-14)
+    added = change / np.sqrt(np.where(usable, seen, np.inf))[:, None]
+    removed = expected / np.sqrt(np.where(usable, guessed, np.inf))[:, None]
+    return hessian + added[:, :, None] * added[:, None] - removed[:, :, None] * removed[:, None]
+
+
+def _curvature(
+    marginal: Marginal, point: Mode, estimated: np.ndarray, part: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The Hessian of the estimates, and how every parameter follows them."""
+    size = len(point.x)
+    blocks = _Blocks(np.isin(np.arange(size), estimated), part)
+    hessian, sensitivity = np.zeros((len(estimated),) * 2), np.zeros((size, len(estimated)))
+    for member, nudge in enumerate(blocks.nudges()):
+        up, down = (marginal(blocks.moved(point.x, sign * nudge)) for sign in (1, -1))
+        span = 2 * _NUDGE if np.isfinite(up.nll + down.nll) else np.nan
+        nudged = blocks.index[blocks.real[:, member], member]
+        follows = part[:, None] == part[nudged]
+        columns = np.searchsorted(estimated, nudged)
+        sensitivity[:, columns] = follows * (up.x - down.x)[:, None] / span
+        change = (up.gradient - down.gradient)[estimated, None] / span
+        hessian[:, columns] = follows[estimated] * change
+    return (hessian + hessian.T) / 2, sensitivity
+
+
+def fit_many(problems: Sequence[Problem]) -> list[LaplaceFit]:
+    """Fits without standard errors, of banded problems that differ only in data and start.
+
+    The large fit only finds the start values. Each problem is then finished and judged alone,
+    so one that fails cannot spoil another.
+    """
+    problems = list(problems)
+    width = min(_MOST_PROBLEMS, _MOST_PARAMETERS // len(problems[0].parameters.names))
+    for first in range(0, len(problems) - width + 1, width) if width > 1 else ():
+        own = problems[first : first + width]
+        starts = fit_laplace(_stacked(own), standard_errors=False).x.reshape(width, -1)
+        problems[first : first + width] = map(Problem.starting_at, own, starts)
+    return [fit_laplace(problem, standard_errors=False) for problem in problems]
+
+
+def _stacked(problems: Sequence[Problem]) -> Problem:
+    one, count = problems[0], len(problems)
+    table, band = one.parameters, one.structure["band"]
+    offsets = len(table.names) * np.arange(count)
+    chains = np.where(band.chains < 0, -1, band.chains + offsets[:, None, None])
+    part = one.structure.get("part", np.zeros(len(table.names), int))
+    return replace(
+        one,
+        key=f"{count} of {one.key}",
+        parameters=ParameterTable(
+            table.names * count,
+            np.concatenate([problem.parameters.start for problem in problems]),
+            *(np.tile(a, count) for a in (table.lower, table.upper, table.phase, table.random)),
+        ),
+        data=jax.tree.map(lambda *leaves: np.stack(leaves), *(p.data for p in problems)),
+        terms=functools.partial(_summed, one.terms, count),
+        structure={
+            "band": Band(np.concatenate(chains), band.width),
+            "part": (part + offsets[:, None]).ravel(),
+        },
+    )
+
+
+def _summed(terms: Callable[[Array, Data], Array], count: int, x: Array, data: Data) -> Array:
+    return jax.vmap(terms)(x.reshape(count, -1), data).sum(0)

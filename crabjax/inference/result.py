@@ -1,0 +1,77 @@
+"""A Problem at one point, or at its optimum with the evidence that it is one."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from crabjax.inference import checks
+from crabjax.inference.checks import Check
+from crabjax.inference.optimise.curvature import Curvature
+from crabjax.inference.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A Problem at one set of parameter values."""
+
+    problem: Problem
+    x: np.ndarray
+    terms: np.ndarray
+    derived: Mapping[str, np.ndarray]  # series are cut to the problem's years
+    checks: tuple[Check, ...]
+
+    @property
+    def components(self) -> dict[str, float]:
+        named = zip(self.problem.term_names, self.terms, strict=True)
+        return {name: float(term) for name, term in named if name not in self.problem.anchors}
+
+    @property
+    def objective(self) -> float:
+        return float(sum(self.components.values()))
+
+    @property
+    def n_parameters(self) -> int:
+        """Those that are estimated. Random ones are integrated out, and do not count."""
+        table = self.problem.parameters
+        return int((table.free & ~table.random).sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Solution(Point):
+    """The end of a fit, and the evidence that it converged."""
+
+    index: np.ndarray  # of the estimated parameters, which the next four describe
+    gradient: np.ndarray  # zero where a parameter presses on a bound
+    pressure: np.ndarray  # the gradient there, and zero elsewhere
+    hessian: np.ndarray
+    curvature: Curvature | None  # None if the objective is not finite
+    parameter_se: np.ndarray  # NaN if fixed, on a bound or uninformed, or if the fit failed
+    derived_se: Mapping[str, np.ndarray]  # NaN if not asked for, or if the fit failed
+    evaluations: int
+
+    @property
+    def converged(self) -> bool:
+        return checks.all_passed(self.checks)
+
+    @property
+    def max_gradient(self) -> float:
+        return float(np.abs(self.gradient).max(initial=0))
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """Of the estimated parameters, with zeros for those that are held or on a bound."""
+        if self.curvature is None or not self.converged:
+            return np.full_like(self.hessian, np.nan)
+        return self.curvature.factor @ self.curvature.factor.T
+
+
+def within_years(
+    problem: Problem, derived: Mapping[str, np.ndarray], axis: int = 0
+) -> dict[str, np.ndarray]:
+    """Drop the years beyond a peel's last from each series."""
+    years = (*[slice(None)] * axis, slice(len(problem.years) or None))
+    return {
+        name: value[years] if np.ndim(value) == axis + 1 else value
+        for name, value in derived.items()
+    }

@@ -1,0 +1,62 @@
+"""What data a model holds, by fleet and year."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from crabjax.model.stock import Model
+from crabjax.model.survey.parameters import fixed_parameters
+from crabjax.model.tiers.stocks import Tier4Model, Tier5Model
+
+
+def overview(model: Model) -> dict[str, Any]:
+    return {
+        "model": model.name,
+        "origin": model.origin and model.origin.summary(),
+        "tier": model.reference_points.tier,
+        "first_year": model.first_year,
+        "last_year": model.last_year,
+        "n_parameters": int((model.elements()["phase"] > 0).sum()),
+        "faults": model.faults(),
+        "data": list(_series(model)),
+    }
+
+
+def _series(model: Model) -> Iterator[dict[str, Any]]:
+    for kind, table in model.tables.items():
+        used = table[table["use"] > 0] if "use" in table else table
+        if kind == "effort":
+            for fleet, rows in used.groupby("fleet", sort=False):
+                yield _entry(kind, "effort", rows["year"], str(fleet))
+            continue
+        for series in getattr(model, kind):
+            years = used.loc[used["series"] == series.name, "year"]
+            yield _entry(kind, series.name, years, getattr(series, "fleet", ""), series.weight > 0)
+
+
+def _entry(
+    table: str, series: str, years: Any, fleet: str = "", fitted: bool = True
+) -> dict[str, Any]:
+    listed = sorted({int(year) for year in years})
+    return {"fleet": fleet, "table": table, "series": series, "years": listed, "fitted": fitted}
+
+
+def tier_overview(model: Tier4Model | Tier5Model) -> dict[str, Any]:
+    data = [_entry("catch", str(k), column.dropna().index) for k, column in model.catch.items()]
+    if isinstance(model, Tier4Model):
+        surveyed = np.array(model.survey.years)[model.survey.biomass.observed.any(1)]
+        data.insert(0, _entry("survey", "biomass", surveyed))
+    years = [year for entry in data for year in entry["years"]]
+    fitted = isinstance(model, Tier4Model)
+    parameters = fixed_parameters(model.survey) if isinstance(model, Tier4Model) else []
+    return {
+        "model": model.name,
+        "origin": None,
+        "tier": 4 if fitted else 5,
+        "first_year": min(years),
+        "last_year": max(years),
+        "n_parameters": sum(not p.fixed for p in parameters),
+        "faults": model.faults(),
+        "data": data,
+    }

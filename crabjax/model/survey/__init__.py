@@ -1,0 +1,1 @@
+"""What a model of survey indices is, for the smoother."""

@@ -1,0 +1,1 @@
+"""The equations of the stock, as pure functions of arrays."""

@@ -1,0 +1,1 @@
+"""Size compositions as a kind of data."""

@@ -1,0 +1,103 @@
+"""The likelihood of molt increments, and the penalty on small mean increments."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from crabjax.inference.problem import Data
+from crabjax.population.dynamics.gamma import log_gamma
+from crabjax.population.dynamics.growth import post_molt_size
+from crabjax.population.indexing.growth import growth_rule, mean_and_scale
+from crabjax.population.indexing.stock import Builder, State
+
+_SMALLEST_SHAPE = 1e-4
+_PENALTY_SCALE = 0.01
+
+
+def series_rows(builder: Builder, kind: str, every_series: bool, lead: int = 1) -> pd.DataFrame:
+    """A table's rows within the model's years, each with its series' `settings`."""
+    model, table = builder.model, builder.model.tables[kind]
+    settings = {s.name: s for s in getattr(model, kind) if s.weight or every_series}
+    inside = table["year"].between(model.first_year, model.last_year + lead)
+    rows = table[table["series"].isin(list(settings)) & inside]
+    return rows.assign(settings=[settings[name] for name in rows["series"]])
+
+
+class Increments:
+    def __init__(self, builder: Builder, rows: pd.DataFrame) -> None:
+        scope, series = builder.scope, rows["settings"]
+        keys = [(s.sex, int(year)) for s, year in zip(series, rows["year"], strict=True)]
+        growth = {
+            key: mean_and_scale(scope, *growth_rule(scope, *key)) for key in dict.fromkeys(keys)
+        }
+        self.nodes = np.array([growth[key] for key in keys]).T
+        self.term = np.array([builder.term(s.term) for s in series])
+        self.likelihood = np.array([s.likelihood for s in series])
+        self.offset = np.array([s.offset for s in series])
+        self.kept_from = np.minimum(
+            rows["year"].to_numpy() - builder.survey_lead, scope.model.last_year
+        )
+
+    @staticmethod
+    def data(rows: pd.DataFrame) -> Data:
+        columns = {c: rows[c].fillna(1.0).to_numpy() for c in ("size", "increment", "cv")}
+        return {"weight": np.array([s.weight for s in rows["settings"]]), **columns}
+
+    def predict(
+        self, state: State, data: Data
+    ) -> tuple[Float[Array, " row"], Float[Array, " row"]]:
+        """Each crab's mean increment, and the gamma's scale."""
+        a, b, reference, exponent, scale = state.values(self.nodes)
+        return post_molt_size(data["size"], a, b, reference, exponent) - data["size"], scale
+
+    def __call__(
+        self, state: State, views: Array, data: Data, last_year: Array
+    ) -> Float[Array, " row"]:
+        mean, scale = self.predict(state, data)
+        observed, lognormal = data["increment"] + self.offset, self.likelihood == "lognormal"
+        terms = jnp.zeros(len(self.term))
+        if lognormal.any():
+            residual = jnp.log(observed / jnp.where(lognormal, mean, 1.0)) / data["cv"]
+            terms += lognormal * (
+                0.5 * math.log(2 * math.pi) + jnp.log(data["cv"]) + 0.5 * residual**2
+            )
+        if not lognormal.all():
+            shape, shortfall = _kept_positive(mean / scale)
+            terms += ~lognormal * (_gamma(observed, shape, scale) + _PENALTY_SCALE * shortfall**2)
+        if (relative := self.likelihood == "gamma_relative").any():
+            terms -= relative * _gamma(observed, data["increment"] / scale + 1, scale)
+        return jnp.where(self.kept_from <= last_year, data["weight"] * terms, 0.0)
+
+
+class SmallIncrements:
+    def __init__(self, builder: Builder) -> None:
+        scope, rows = builder.scope, []
+        for rule in builder.model.growth:
+            penalty, years = rule.small_increment_penalty, scope.years[scope.rows(rule.years)]
+            if penalty is not None and penalty.weight and years.size:
+                for nodes in dict.fromkeys(mean_and_scale(scope, rule, int(y)) for y in years):
+                    facts = (builder.term(penalty.name), penalty.weight, penalty.threshold)
+                    rows += [(*facts, size, *nodes[:4]) for size in (*scope.sizes, *penalty.sizes)]
+        table = np.array(rows).reshape(-1, 8).T
+        self.term, self.nodes = table[0].astype(int), table[4:].astype(int)
+        self.weight, self.threshold, self.size = table[1:4]
+
+    def __call__(
+        self, state: State, views: Array, data: Data, last_year: Array
+    ) -> Float[Array, " row"]:
+        increment = post_molt_size(self.size, *state.values(self.nodes)) - self.size
+        return self.weight * _PENALTY_SCALE * jnp.minimum(increment - self.threshold, 0.0) ** 2
+
+
+def _gamma(x: Array, shape: Array, scale: Array) -> Array:
+    return shape * jnp.log(scale) + log_gamma(shape) - (shape - 1) * jnp.log(x) + x / scale
+
+
+def _kept_positive(shape: Array) -> tuple[Array, Array]:
+    shortfall = jnp.maximum(_SMALLEST_SHAPE - shape, 0.0)
+    return jnp.where(
+        shortfall > 0, _SMALLEST_SHAPE**2 / (_SMALLEST_SHAPE + shortfall), shape
+    ), shortfall

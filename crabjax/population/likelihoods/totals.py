@@ -1,0 +1,154 @@
+"""The likelihood of catches and indices."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from crabjax.inference.problem import Data
+from crabjax.model.observations import CatchSeries, IndexSeries, observed_from
+from crabjax.population.indexing.formulas import ONE, ZERO, add_by, gather
+from crabjax.population.indexing.stock import Builder, State
+from crabjax.population.likelihoods.densities import HALF_LOG_TWO_PI
+from crabjax.population.likelihoods.samples import Request, Samples, Views
+
+
+def total_rows(builder: Builder, every_series: bool) -> pd.DataFrame:
+    """The rows of both tables that the model can predict, each with its series' settings."""
+    model, rows = builder.model, []
+    for kind in ("catch", "indices"):
+        table = model.tables[kind]
+        for series in getattr(model, kind):
+            if series.weight or every_series:
+                for row in table[table["series"] == series.name].itertuples():
+                    rows += _row(builder, kind, series, row)
+    return pd.DataFrame(rows)
+
+
+def _row(
+    builder: Builder, kind: str, series: CatchSeries | IndexSeries, row: Any
+) -> list[dict[str, Any]]:
+    model = builder.model
+    season = model.season_of(series.fleet, row.season or series.season, row.year)
+    samples = "stock" if isinstance(series, IndexSeries) else "catch"
+    kept_from = observed_from(row.year, season, samples, builder.survey_lead)
+    modelled = model.first_year <= row.year and kept_from <= model.last_year
+    by_effort = isinstance(series, CatchSeries) and series.zero_catch == "effort"
+    if not (modelled or by_effort):
+        return []
+    year = row.year if modelled else model.first_year
+    request = Request(
+        series.fleet,
+        year,
+        season,
+        ((series.sex, series.maturity, series.shell),),
+        series.fate,
+        samples,
+        series.measure == "biomass",
+        getattr(row, "timing", 0.0),
+        samples == "stock" and "samples_at_mature_mortality" in model.conventions,
+    )
+    effort = row.effort if by_effort and modelled else 0.0
+    facts = {
+        "table": kind,
+        "row": row.Index,
+        "series": series,
+        "request": request,
+        "effort": effort,
+    }
+    counted = modelled and not (by_effort and row.value == 0)
+    numbers = {"value": row.value, "cv": row.cv, "use": row.use, "counted": counted}
+    return [{**facts, **numbers, "kept_from": min(kept_from, model.last_year)}]
+
+
+class Totals:
+    def __init__(self, builder: Builder, views: Views, rows: pd.DataFrame) -> None:
+        scope, series = builder.scope, rows["series"]
+
+        def nodes(field: str, default: int) -> np.ndarray:
+            pairs = zip(series, rows["request"], strict=True)
+            return np.array(
+                [
+                    scope.term(getattr(s, field), r.year).node if hasattr(s, field) else default
+                    for s, r in pairs
+                ]
+            )
+
+        self.samples = Samples(builder, views, rows["request"])
+        self.term = np.array([builder.term(s.term) for s in series])
+        self.kept_from = rows["kept_from"].to_numpy()
+        self.catchability, self.extra_cv = nodes("catchability", ONE), nodes("extra_cv", ZERO)
+        self.likelihood = np.array([s.likelihood for s in series])
+        self.offset = np.array([s.offset for s in series])
+        self.constant = np.array([HALF_LOG_TWO_PI * s.constant for s in series])
+        self.precision = np.array([getattr(s, "precision", 1.0) for s in series])
+        self.adds_to_cv = np.array([getattr(s, "extra_cv_adds_to", "") == "cv" for s in series])
+        self.counted = rows["counted"].to_numpy()
+        self.has_effort = rows["effort"].to_numpy() > 0
+        self.series = pd.factorize(np.array([s.name for s in series]))[0]
+
+    @staticmethod
+    def data(rows: pd.DataFrame) -> Data:
+        weight = np.array([series.weight for series in rows["series"]])
+        return {
+            "weight": weight,
+            **{c: rows[c].to_numpy(float) for c in ("value", "cv", "use", "effort")},
+        }
+
+    def predict(
+        self, state: State, views: Array
+    ) -> tuple[Float[Array, " row"], Float[Array, " row"]]:
+        """Each row's prediction, and the same at a capture rate of 1."""
+        pieces, n = self.samples.at_unit_rate(state, views).sum(1), len(self.term)
+        predicted = add_by(pieces * self.samples.rates(state), self.samples.sample, n)
+        return predicted * state.values(self.catchability), add_by(pieces, self.samples.sample, n)
+
+    def residuals(
+        self, state: State, views: Array, data: Data, last_year: Array
+    ) -> tuple[Array, Array]:
+        """Each row's residual and its variance, on the scale of its likelihood."""
+        predicted, at_unit_rate = self.predict(state, views)
+        use = data["use"] * (self.kept_from <= last_year)
+        counted = self.counted & (use > 0)
+        observed, predicted_or_1 = (jnp.where(counted, v, 1.0) for v in (data["value"], predicted))
+        extra_cv, lognormal = state.values(self.extra_cv), self.likelihood == "lognormal"
+
+        ratio = jnp.where(lognormal, observed + self.offset, 1.0)
+        residual = jnp.log(ratio / jnp.where(lognormal, predicted_or_1 + self.offset, 1.0))
+        inside, outside = (extra_cv**2 * part for part in (self.adds_to_cv, ~self.adds_to_cv))
+        variance = jnp.log1p(data["cv"] ** 2 + inside) / self.precision + jnp.log1p(outside)
+        if not lognormal.all():
+            residual = jnp.where(lognormal, residual, observed - predicted_or_1)
+            normal = (data["cv"] * observed) ** 2 / self.precision + (
+                extra_cv * predicted_or_1
+            ) ** 2
+            variance = jnp.where(
+                lognormal, variance, jnp.where(self.likelihood == "normal", normal, 1.0)
+            )
+        if (self.has_effort & ~self.counted).any():
+            residual += self._effort_residuals(predicted, at_unit_rate, data["effort"], use > 0)
+        return residual, jnp.where(use > 0, variance, 1.0)
+
+    def __call__(
+        self, state: State, views: Array, data: Data, last_year: Array
+    ) -> Float[Array, " row"]:
+        residual, variance = self.residuals(state, views, data, last_year)
+        use = data["use"] * (self.kept_from <= last_year)
+        scale = use * (0.5 * jnp.log(variance) + self.constant)
+        return data["weight"] * (scale + 0.5 * (use * residual) ** 2 / variance)
+
+    def _effort_residuals(
+        self, predicted: Array, at_unit_rate: Array, effort: Array, used: Array
+    ) -> Array:
+        """For rows with effort alone: ln(F/effort) against its mean over the rows with both."""
+        known = self.has_effort & used
+        log_ratio = jnp.log(
+            jnp.where(known, predicted, 1.0) / jnp.where(known, at_unit_rate * effort, 1.0)
+        )
+        both, n = known & self.counted, self.series.max() + 1
+        mean = add_by(log_ratio * both, self.series, n) / jnp.maximum(
+            add_by(1.0 * both, self.series, n), 1
+        )
+        return jnp.where(known & ~self.counted, gather(mean, self.series) - log_ratio, 0.0)

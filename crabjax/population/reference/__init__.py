@@ -1,0 +1,1 @@
+"""Reference points and the overfishing level, from the average year."""

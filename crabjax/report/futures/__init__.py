@@ -1,0 +1,1 @@
+"""The reports of projections and of strategy evaluations."""

@@ -1,0 +1,1 @@
+"""Loads, evaluates, fits and samples a model, and holds what comes of it."""

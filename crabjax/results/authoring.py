@@ -1,0 +1,118 @@
+"""List, start, build, convert, check and simulate models."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from crabjax.counts import require_seed
+from crabjax.errors import InputError
+from crabjax.formats.builtin import DOWNLOAD, builtin_models, builtin_settings
+from crabjax.formats.native import KIND
+from crabjax.formats.native.places import Places
+from crabjax.formats.native.reader import build_model
+from crabjax.formats.native.writer import native_files
+from crabjax.model.checking.overview import overview, tier_overview
+from crabjax.model.checking.review import review
+from crabjax.model.checking.whole import check_model, unknown
+from crabjax.model.editing.random import spelt_out
+from crabjax.model.stock import Model
+from crabjax.results.calls import public
+from crabjax.results.loading import AnyModel, load
+from crabjax.results.setup import Parameters, Setup, warn_of
+from crabjax.store.files import plain, write_new_folder
+
+
+def models() -> pd.DataFrame:
+    """The built-in models: a row for each, with its kind and the source of its figures."""
+    rows = {name: builtin_settings(name) for name in builtin_models()}
+    facts = [(name, own.get("kind", KIND), own["source"]) for name, own in rows.items()]
+    return pd.DataFrame(facts, columns=["name", "kind", "source"])
+
+
+def init(name: str, folder: str | Path) -> Path:
+    """Copy a built-in model into a new folder, to edit. Returns its `model.toml`."""
+    builtins = builtin_models()
+    if name not in builtins:
+        cause = unknown("built-in model", name, builtins)
+        raise InputError(f"{cause[0].upper()}{cause[1:].rstrip('?')}. See `crabjax models`.")
+    if builtins[name].name == DOWNLOAD:
+        return convert(name, folder)
+    files = {file.name: file.read_bytes() for file in builtins[name].parent.glob("*.*")}
+    write_new_folder(Path(folder), files)
+    return Path(folder) / "model.toml"
+
+
+def build(settings: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> Model:
+    """A size-structured model from what a `model.toml` would hold, and its tables by name."""
+    settings = {k: v for k, v in settings.items() if k not in ("format_version", "kind")}
+    return build_model({"name": "model", **settings}, tables, Places("the settings"))
+
+
+def convert(
+    model: AnyModel | str | Path,
+    folder: str | Path,
+    parameters: Parameters = None,
+    *,
+    corrected: bool = False,
+) -> Path:
+    """Write a size-structured model in the native format, starting at `parameters` if given."""
+    own, start = _size_structured(model, parameters, corrected, "converted")
+    own = check_model(own.starting_at(own.natural(start)))
+    files = {name: text.encode() for name, text in native_files(own).items()}
+    write_new_folder(Path(folder), files)
+    return Path(folder) / "model.toml"
+
+
+def check(model: AnyModel | str | Path) -> dict[str, Any]:
+    """A summary of the model's data. Raises one InputError with every problem found."""
+    own = load(model)
+    own = spelt_out(check_model(own)) if isinstance(own, Model) else own
+    found = review(own)
+    if isinstance(own, Model):
+        try:
+            Setup(own).problem()  # which finds what only the whole model can show
+        except InputError:
+            warn_of(found)  # one of them may be the cause
+            raise
+    summary = overview(own) if isinstance(own, Model) else tier_overview(own)
+    trusted = not any(one.impossible for one in found)
+    return plain({**summary, "remarks": [one.text for one in found], "trusted": trusted})
+
+
+@public
+def simulate(
+    model: AnyModel | str | Path,
+    parameters: Parameters = None,
+    *,
+    seed: int = 0,
+    corrected: bool = False,
+    out: str | Path | None = None,
+) -> Model:
+    """The model with new observations, drawn about its predictions at `parameters`.
+
+    Its start values stay as they are, so that a refit does not begin at the truth.
+    """
+    from crabjax.population.simulation import Simulator
+
+    require_seed(seed)
+    own, start = _size_structured(model, parameters, corrected, "simulated")
+    simulated = Simulator(own, start).draw(seed)
+    if out is not None:
+        convert(simulated, out)
+    return simulated
+
+
+def _size_structured(
+    model: AnyModel | str | Path, parameters: Parameters, corrected: bool, done: str
+) -> tuple[Model, Mapping[str, float]]:
+    own = load(model)
+    if not isinstance(own, Model):
+        raise InputError(f"Only a size-structured model can be {done}, and {own.name} is not one.")
+    from crabjax.results.versions import settled
+
+    own = settled(own)
+    start = Setup.of(own, parameters, corrected).start or {}
+    own = spelt_out(own) if start else own  # the values may include those of random processes
+    return own.corrected() if corrected else own, start

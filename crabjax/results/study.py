@@ -1,0 +1,171 @@
+"""What every study of a fit shares: where it runs, what it saves, and how it is judged."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from crabjax import runtime
+from crabjax.errors import InputError
+from crabjax.inference.checks import Check, all_passed
+from crabjax.inference.execution.batch import Progress, Runner
+from crabjax.inference.execution.cluster import connected
+from crabjax.inference.problem import Problem
+from crabjax.inference.result import Solution
+from crabjax.inference.solve import solve_all
+from crabjax.model.stock import Model
+from crabjax.population.predictions import Predictions
+from crabjax.results.fit import Evaluation, Fit, verdict, warn_unless_trusted
+from crabjax.results.progress import reporting
+from crabjax.smoother.predictions import SurveyPredictions
+from crabjax.store.files import plain
+from crabjax.store.folder import ResultFolder
+
+QUANTITIES = ("ofl", "b_msy", "projected_mmb")
+F = TypeVar("F", bound=Evaluation)
+
+
+@dataclass(frozen=True, eq=False)
+class Study(Generic[F]):
+    TABLES: ClassVar[tuple[str, ...]]  # the attributes that are written as CSV files
+
+    fit: F = field(repr=False)
+
+    @property
+    def checks(self) -> tuple[Check, ...]:
+        """The study's own, and whatever the fit failed or warned of."""
+        inherited = [check for check in self.fit.checks if check.warning or not check.passed]
+        return (*inherited, *self._checks())
+
+    @property
+    def trusted(self) -> bool:
+        return all_passed(self.checks)
+
+    def summary(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        found = {
+            name: value.to_dict("records") if isinstance(value, pd.DataFrame) else value
+            for name, value in self._findings().items()
+        }
+        fitted = {"objective": self.fit.objective, "ofl": self.fit.point.derived["ofl"]}
+        return plain({**self.fit.heading(), **fitted, **found, **verdict(self.checks)})
+
+    def _checks(self) -> Iterable[Check]:
+        raise NotImplementedError
+
+    def _findings(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _of_user_code(self) -> Any:
+        """What shows that a function of the user's was edited, which no hash of it can."""
+        return None
+
+    def _write(self, folder: ResultFolder, command: str) -> None:
+        for name in self.TABLES:
+            folder.write_table(f"{command}/{name}.csv", getattr(self, name))
+        folder.write_json(f"{command}/summary.json", self.summary())
+
+
+S = TypeVar("S", bound=Study)
+
+
+@dataclass(frozen=True)
+class Run:
+    """A study in progress."""
+
+    command: str
+    folder: ResultFolder | None
+    runner: Runner
+    progress: Progress
+
+    def solve(
+        self,
+        problems: Sequence[Problem],
+        label: str,
+        *,
+        phased: bool = False,
+        standard_errors: bool = False,
+    ) -> list[Solution]:
+        return solve_all(
+            problems,
+            phased=phased,
+            standard_errors=standard_errors,
+            runner=self.runner,
+            checkpoints=self.folder.checkpoints if self.folder else None,
+            progress=self.progress,
+            label=label,
+        )
+
+    def finish(self, study: S) -> S:
+        if self.folder is not None:
+            claim_rules(study.fit, self.folder, self.command, study._of_user_code())
+            study._write(self.folder, self.command)
+        warn_unless_trusted("This result is not to be trusted.", study.checks, stacklevel=5)
+        return study
+
+
+@contextmanager
+def running(
+    fit: Evaluation,
+    command: str,
+    device: str | None,
+    scheduler: str | None,
+    out: str | Path | None,
+    progress: bool | Progress,
+    **settings: Any,
+) -> Iterator[Run]:
+    with runtime.on_device(device), connected(scheduler) as runner, reporting(progress) as report:
+        yield Run(command, fit.claim(out, command, **settings), runner, report)
+
+
+def claim_rules(fit: Evaluation, folder: ResultFolder, command: str, catches: Any) -> None:
+    """Refuse to write over the results of a harvest rule that has the same name but other TACs."""
+    if catches is not None:
+        shown = {"the TACs of its harvest rules": [f"{one:.6g}" for one in np.ravel(catches)]}
+        fit.setup.claim(folder.path, f"{command} rules", **shown)  # type: ignore[arg-type]
+
+
+def size_structured(model: Any, study: str) -> Model:
+    if not isinstance(model, Model):
+        raise InputError(f"{model.name} is not a size-structured model, which {study} needs.")
+    return model
+
+
+def predictions_of(fit: Fit) -> Predictions | SurveyPredictions:
+    if isinstance(fit.model, Model):
+        return Predictions(fit.model, fit.setup.start)
+    return SurveyPredictions(fit.model.survey, fit.point.problem)
+
+
+def outcome(solution: Solution) -> dict[str, Any]:
+    """The columns that every table of refits has."""
+    return {
+        "objective": solution.objective,
+        "converged": solution.converged,
+        "max_gradient": solution.max_gradient,
+        **{name: float(solution.derived[name]) for name in QUANTITIES},
+    }
+
+
+def failures(labels: Iterable[str], solutions: Iterable[Solution]) -> Iterator[Check]:
+    for label, solution in zip(labels, solutions, strict=True):
+        for check in solution.checks:
+            if not check.passed:
+                yield replace(check, finding=f"{label}: {check.finding}")
+
+
+def series_of(fit: Fit, solution: Solution, **labels: Any) -> pd.DataFrame:
+    return replace(fit, point=solution).timeseries.assign(**labels)
+
+
+def changes_from(solution: Solution, base: Solution) -> dict[str, Any]:
+    """A refit's outcome, and its relative change from the base."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = {name: solution.derived[name] / base.derived[name] for name in QUANTITIES}
+    known = solution.converged and base.converged
+    changes = {f"{name}_change": float(r - 1) if known else np.nan for name, r in ratios.items()}
+    return {**outcome(solution), **changes}
