@@ -1,6 +1,8 @@
 """The errors that bad input and a failing machine raise, and the warnings of doubtful input."""
 
+import difflib
 import errno
+from collections.abc import Iterable
 
 # What the user can mend by naming another place.
 _OF_THE_PATH = (
@@ -40,3 +42,8 @@ def explained(error: OSError, path: object, failure: str) -> InputError | Machin
             f"{text} If it is open in a program such as Excel, close it and run again."
         )
     return InputError(text) if error.errno in _OF_THE_PATH else MachineError(text)
+
+
+def unknown(kind: str, name: str, choices: Iterable[str]) -> str:
+    close = difflib.get_close_matches(name, list(choices), 1)
+    return f"there is no {kind} '{name}'" + (f"; did you mean '{close[0]}'?" if close else "")

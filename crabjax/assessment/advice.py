@@ -17,7 +17,7 @@ from crabjax.inference.checks import Check
 from crabjax.management import status, tier5
 from crabjax.management.advice import Advice, max_abc_below
 from crabjax.management.harvest_rules import Rule, named_rules, tac_under
-from crabjax.model.ranges import as_ranges, expand
+from crabjax.model.ranges import as_ranges
 from crabjax.model.stock import Model
 from crabjax.model.tiers.settings import AverageCatch
 from crabjax.model.tiers.stocks import Tier4Model, Tier5Model, TierModel
@@ -152,7 +152,7 @@ def _size_structured(model: Model, fit: Fit, plan: Plan, tables: Tables) -> Advi
     settings = model.reference_points
     tables |= describe(model, fit.parameters)
     tables["directed_fishing"].insert(1, "mmb", fit.point.derived["mmb"])
-    years = expand(settings.recruitment_years, model.first_year, model.last_year)
+    years = model.years_in(settings.recruitment_years)
     inside = sorted(year for year in years if model.first_year <= year <= model.last_year)
     advice = _from_fit(fit, model.last_year + 1, settings.tier, plan, _span(inside))
     if settings.tier == 4:

@@ -16,11 +16,10 @@ from crabjax.assessment.evidence import (
     smoother_of,
 )
 from crabjax.assessment.plan import Plan
-from crabjax.errors import InputError
+from crabjax.errors import InputError, unknown
 from crabjax.inference.checks import Check
 from crabjax.inference.execution.batch import Progress
 from crabjax.inference.problem import peeled
-from crabjax.model.checking.whole import unknown
 from crabjax.model.tiers.stocks import Tier4Model
 from crabjax.results.comparison import compare
 from crabjax.results.fit import Fit

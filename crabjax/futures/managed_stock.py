@@ -54,7 +54,7 @@ class Management:
             average_years = AVERAGE_YEARS if usual else "all"
         averaged = rows_of(average_years, first, last, "years of the long-term average")
         large = 1.0 * (model.midpoints >= large_size)
-        return cls(large, averaged, buffer, cap, points.tier, points.recruitment_years)
+        return cls(large, averaged, buffer, cap, points.tier, model.plain(points.recruitment_years))
 
     def most_killed(self, now: Situation) -> float:
         return now.ofl if self.cap == "ofl" else now.abc

@@ -92,7 +92,7 @@ class Origin:
 def recruitment_for(
     model: Model, form: str, years: str | None, steepness: float | None, lag: int
 ) -> Recruitment:
-    years = model.reference_points.recruitment_years if years is None else years
+    years = model.plain(model.reference_points.recruitment_years) if years is None else years
     recruitment = Recruitment(form, years, steepness, lag)
     rows = recruitment.rows(model.first_year, model.last_year)
     return replace(recruitment, years=as_ranges((model.first_year + rows).tolist()))

@@ -10,12 +10,12 @@ from crabjax.model.settings import (
     NOT_NEGATIVE,
     POSITIVE,
     SHARE,
-    Ranges,
     Rule,
     Rules,
     Settings,
     Sex,
     Value,
+    Years,
     require_only,
 )
 
@@ -43,7 +43,7 @@ USUAL_SEASONS = (
 class SexRule(Settings):
     """A rule that cannot depend on maturity or shell condition."""
 
-    years: Ranges = "all"
+    years: Years = "all"
     sex: Sex | None = None
 
 

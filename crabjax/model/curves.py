@@ -4,7 +4,16 @@ from typing import Annotated, Literal, Self
 
 from pydantic import model_validator
 
-from crabjax.model.settings import SHARE, Formula, Ranges, Settings, Value, require_only
+from crabjax.model.settings import (
+    SHARE,
+    Formula,
+    Holds,
+    Ranges,
+    Settings,
+    Value,
+    Years,
+    require_only,
+)
 
 FORMS: dict[str, tuple[str, ...]] = {
     "logistic": ("z50", "slope|z95"),
@@ -22,10 +31,8 @@ class Curve(Settings):
     "by_size" takes a number, a list, or any formula in `size` and in vectors by bin.
     """
 
-    form: Literal[
-        "logistic", "double_logistic", "ascending_normal", "double_normal", "spline", "by_size"
-    ] = "by_size"
-    years: Ranges = "all"
+    form: Literal[*FORMS] = "by_size"  # type: ignore[valid-type]
+    years: Years = "all"
 
     z50: Value | None = None
     z95: Value | None = None
@@ -67,5 +74,5 @@ class Curve(Settings):
         return self
 
 
-CurveChoice = Formula | Curve
+CurveChoice = Annotated[Formula | Curve, Holds.CURVE]
 """A constant, the name of one of the model's curves, or a curve given in place."""

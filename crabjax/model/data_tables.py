@@ -1,54 +1,44 @@
 """The tidy tables of a size-structured model, and their columns."""
 
-import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
 
 import pandas as pd
 
-REQUIRED: Any = object()
+from crabjax.model.observations import KINDS, REQUIRED
 
-_CLASSES = {"sex": "", "maturity": "", "shell": ""}  # empty means all
-_SERIES = {"series": REQUIRED, "year": REQUIRED}
-_TOTALS = {**_SERIES, "season": "", "value": REQUIRED, "cv": REQUIRED, "use": 1.0}
-
-# Each table's columns and their defaults. `size` is any size inside the bin.
-COLUMNS: dict[str, dict[str, Any]] = {
-    "catch": {**_TOTALS, "effort": 0.0},
-    "indices": {**_TOTALS, "timing": 0.0},  # timing is the share of the season gone by
-    "size_compositions": {
-        **_SERIES,
-        "season": "",
-        **_CLASSES,
-        "sample_size": REQUIRED,
-        "size": REQUIRED,
-        "value": REQUIRED,
-    },
-    "increments": {**_SERIES, "size": REQUIRED, "increment": REQUIRED, "cv": math.nan},
-    "maturity": {**_SERIES, "size": REQUIRED, "sample_size": REQUIRED, "mature_share": REQUIRED},
-    "tags": {
-        **_SERIES,  # the year is that of recapture
-        "fleet": REQUIRED,
-        "sex": "male",
-        "release_size": REQUIRED,
-        "recapture_size": REQUIRED,
-        "years_at_liberty": REQUIRED,
-        "growth_year": 0,  # the year whose growth applies; 0 means the first
-        "count": 1.0,
-    },
-    "covariates": {**_SERIES, "value": math.nan, "sd": math.nan},  # no value: a missing year
-    "effort": {"fleet": REQUIRED, "year": REQUIRED, "effort": REQUIRED},
-}
+COLUMNS = {name: kind.columns for name, kind in KINDS.items()}
+COLUMNS["effort"] = dict.fromkeys(("fleet", "year", "effort"), REQUIRED)
+UNIQUE = {name: kind.unique for name, kind in KINDS.items() if kind.unique}
+UNIQUE["effort"] = ("fleet", "year")
 TEXT_COLUMNS = ("series", "season", "fleet", "sex", "maturity", "shell", "where")
 WHOLE_COLUMNS = ("year", "years_at_liberty", "growth_year")
 
 
-def complete_tables(tables: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+class Tables(Mapping[str, pd.DataFrame]):
+    """Hands out copies, so that no edit of one can reach a model or a fit of it."""
+
+    def __init__(self, tables: dict[str, pd.DataFrame]) -> None:
+        self._tables = tables
+
+    def __getitem__(self, name: str) -> pd.DataFrame:
+        return self._tables[name].copy()
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._tables)
+
+    def __len__(self) -> int:
+        return len(self._tables)
+
+    def __or__(self, other: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+        return {**self, **other}
+
+
+def complete_tables(tables: Mapping[str, pd.DataFrame]) -> Tables:
     """Every table with every column. An optional `where` column locates rows in messages."""
     unknown = sorted(set(tables) - set(COLUMNS))
     if unknown:
         raise ValueError(f"'{unknown[0]}' is not a table; choose from {', '.join(COLUMNS)}")
-    return {name: _complete(name, tables.get(name)) for name in COLUMNS}
+    return Tables({name: _complete(name, tables.get(name)) for name in COLUMNS})
 
 
 def _complete(name: str, table: pd.DataFrame | None) -> pd.DataFrame:

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import model_validator
 
 from crabjax.model.curves import CurveChoice
-from crabjax.model.settings import NOT_NEGATIVE, SHARE, Ranges, Rule, Rules, Settings, Value
+from crabjax.model.settings import NOT_NEGATIVE, SHARE, Rule, Rules, Settings, Value, Years
 
 
 class Gear(Rule):
@@ -25,7 +25,7 @@ class Gear(Rule):
 class FromEffort(Settings):
     """A capture rate proportional to effort, calibrated on years that have their own rate."""
 
-    years: Ranges
+    years: Years
     multiplier: Annotated[Value, NOT_NEGATIVE] = 1.0
     weight: Annotated[float, NOT_NEGATIVE] = 0.0  # of the fit to effort in those years
     component: str | None = None
@@ -52,9 +52,9 @@ class Average(Settings):
     Windows that count from "last" move with a retrospective peel.
     """
 
-    years: Ranges = "last-4:last"  # of the capture rate
-    curve_years: Ranges | None = None  # `years` unless given
-    handling_years: Ranges | None = None  # `curve_years` unless given
+    years: Years = "last-4:last"  # of the capture rate
+    curve_years: Years | None = None  # `years` unless given
+    handling_years: Years | None = None  # `curve_years` unless given
     handling_mortality: Annotated[Value | None, SHARE] = None  # averaged in place of the gear's
     over: Literal["open_years", "all_years"] = "open_years"
     # "parts" averages rate, selectivity, retention and handling mortality one by one.

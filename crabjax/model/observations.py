@@ -1,8 +1,11 @@
 """Series of observations: what each one samples, and how it is fitted."""
 
-from itertools import pairwise
-from typing import Annotated, ClassVar, Literal, Self
+import math
+from collections.abc import Iterator
+from itertools import pairwise, takewhile
+from typing import Annotated, Any, ClassVar, Literal, Self
 
+import pandas as pd
 from pydantic import Field, model_validator
 
 from crabjax.model.settings import NOT_NEGATIVE, POSITIVE, Maturity, Settings, Sex, Shell, Value
@@ -11,13 +14,36 @@ Fate = Literal["total", "retained", "discarded"]  # discards count live and dead
 Form = Literal["independent", "random_walk", "ar1"]  # of a random process
 
 
+REQUIRED: Any = object()
+_SERIES = {"series": REQUIRED, "year": REQUIRED}
+_TOTALS = {**_SERIES, "season": "", "value": REQUIRED, "cv": REQUIRED, "use": 1.0}
+_MOST_YEARS_AT_LIBERTY = 50
+
+KINDS: dict[str, type["Series"]] = {}
+"""Each kind of data, by the name of its table, in the order of the objective's terms."""
+
+YEARLY = ("catch", "indices", "size_compositions")  # what a fishery or a survey gives each year
+
+Faults = Iterator[tuple[pd.Series | None, str]]
+"""Which of a series' rows are at fault, or None if its settings are; and the cause."""
+
+
 class Series(Settings):
     """Its rows are those of a table whose `series` column holds its name."""
 
     table: ClassVar[str]
+    columns: ClassVar[dict[str, Any]]  # with their defaults
+    unique: ClassVar[tuple[str, ...]] = ()  # no two rows may agree in all of these
     name: str
     weight: float = Field(default=1.0, ge=0)  # with weight 0 it is predicted but not fitted
     component: str | None = None  # the term of the objective that it joins
+
+    def __init_subclass__(cls) -> None:
+        KINDS.update({cls.table: cls} if "table" in vars(cls) else {})
+
+    def faults(self, model: Any, rows: pd.DataFrame) -> Faults:
+        """What this kind of data cannot fit, beyond numbers that are missing or negative."""
+        return iter(())
 
     @property
     def term(self) -> str:
@@ -36,15 +62,35 @@ class TotalSeries(Series):
     offset: float = Field(default=0.0, ge=0)  # added inside both logarithms
     constant: bool = False  # whether the term includes half of ln(2 pi)
 
+    def faults(self, model: Any, rows: pd.DataFrame) -> Faults:
+        modelled = rows["year"].between(model.first_year, model.last_year + (self.table != "catch"))
+        used = modelled & (rows["use"] > 0) & (self.weight > 0)
+        if self.likelihood != "squares" and getattr(self, "extra_cv", 0.0) == 0.0:
+            yield used & (rows["cv"] == 0), "the cv is 0"
+        may_be_zero = self.offset > 0 or getattr(self, "zero_catch", "fit") == "effort"
+        if self.likelihood != "squares" and not (may_be_zero and self.likelihood != "normal"):
+            cause = f"a value of 0 cannot be fitted as {self.likelihood} with a cv"
+            yield used & (rows["value"] == 0), cause
+        fleets = [fleet for fleet in model.fleets if fleet.name == self.fleet]
+        for fleet in fleets if self.likelihood == "lognormal" and not self.offset else ():
+            for needed in ("gear", "fishing")[: 1 + (self.table == "catch")]:
+                years = [y for rule in getattr(fleet, needed) for y in model.years_in(rule.years)]
+                idle = used & (rows["value"] > 0) & ~rows["year"].isin(years)
+                yield idle, f"no {needed} rule of {self.fleet} covers this year"
+
 
 class CatchSeries(TotalSeries):
     table = "catch"
+    columns = {**_TOTALS, "effort": 0.0}
+    unique = ("series", "year", "season")
     # With "effort", a row whose catch is 0 ties F to its effort, or adds only its constant.
     zero_catch: Literal["fit", "effort"] = "fit"
 
 
 class IndexSeries(TotalSeries):
     table = "indices"
+    columns = {**_TOTALS, "timing": 0.0}  # timing is the share of the season gone by
+    unique = ("series", "year", "season", "timing")
     catchability: Annotated[Value, NOT_NEGATIVE] = 1.0  # multiplies the gear's
     extra_cv: Value = 0.0
     # The lognormal's variance is ln(1 + cv^2) + ln(1 + extra^2), or ln(1 + cv^2 + extra^2).
@@ -60,6 +106,9 @@ class CompositionSeries(Series):
     """
 
     table = "size_compositions"
+    columns = _SERIES | dict.fromkeys(("season", "sex", "maturity", "shell"), "")  # empty is all
+    columns |= dict.fromkeys(("sample_size", "size", "value"), REQUIRED)
+    unique = ("series", "year", "season", "sex", "maturity", "shell", "size")
     fleet: str
     season: str | None = None
     fate: Fate = "total"
@@ -88,21 +137,40 @@ class CompositionSeries(Series):
         check_edges(self.edges)
         return self
 
+    def faults(self, model: Any, rows: pd.DataFrame) -> Faults:
+        earlier = takewhile(lambda one: one.name != self.name, model.size_compositions)
+        if self.joined_to and self.joined_to not in {s.name for s in earlier if not s.joined_to}:
+            yield None, "'joined_to' must name an earlier, unjoined series"
+        samples = rows.groupby(["year", "season", "sex", "maturity", "shell"])["sample_size"]
+        differs = rows["sample_size"] != samples.transform("first")
+        yield differs, "the sample size differs from that of the first bin"
+        low, *_, high = self.edges or model.size_edges
+        yield (rows["size"] < low) | (rows["size"] >= high), f"the size is outside {low} to {high}"
+
 
 class IncrementSeries(Series):
     """Molt increments of single crab."""
 
     table = "increments"
+    columns = {**_SERIES, "size": REQUIRED, "increment": REQUIRED, "cv": math.nan}
     sex: Sex = "male"
     # "gamma_relative" subtracts the gamma term at the mean that fits each crab best.
     likelihood: Literal["gamma", "gamma_relative", "lognormal"] = "gamma"
     offset: float = Field(default=0.0, ge=0)  # added to each increment
+
+    def faults(self, model: Any, rows: pd.DataFrame) -> Faults:
+        yield (rows["increment"] + self.offset == 0) & (self.weight > 0), "the increment is 0"
+        if self.likelihood == "lognormal" and self.weight > 0:
+            yield ~(rows["cv"] > 0), "a lognormal increment needs a positive cv"
+        if any(r.form in ("by_size", "matrix") and r.sex in (None, self.sex) for r in model.growth):
+            yield None, "increments need growth that is a formula in size"
 
 
 class MaturitySeries(Series):
     """The mature share of new-shell crab in a survey, by size."""
 
     table = "maturity"
+    columns = {**_SERIES, "size": REQUIRED, "sample_size": REQUIRED, "mature_share": REQUIRED}
     fleet: str
     season: str | None = None
     sex: Sex = "male"
@@ -115,18 +183,32 @@ class MaturitySeries(Series):
         check_edges(self.edges)
         return self
 
+    def faults(self, model: Any, rows: pd.DataFrame) -> Faults:
+        yield (rows["mature_share"] > 1) & (self.weight > 0), "the mature share is above 1"
+        if not model.tracks_maturity:
+            yield None, "maturity data need 'tracks_maturity = true'"
+
 
 class TagSeries(Series):
     """Sizes at release and recapture of tagged crab."""
 
     table = "tags"
+    columns = {**_SERIES, "fleet": REQUIRED, "sex": "male"}  # the year is that of recapture
+    columns |= dict.fromkeys(("release_size", "recapture_size", "years_at_liberty"), REQUIRED)
+    columns |= {"growth_year": 0, "count": 1.0}  # a growth year of 0 is the first
     offset: float = Field(default=1e-5, ge=0)  # added to each probability
+
+    def faults(self, model: Any, rows: pd.DataFrame) -> Faults:
+        cause = f"a tag may be at liberty for at most {_MOST_YEARS_AT_LIBERTY} years"
+        yield rows["years_at_liberty"] > _MOST_YEARS_AT_LIBERTY, cause
 
 
 class CovariateSeries(Series):
     """An indicator such as bottom temperature: a random process, seen with normal error."""
 
     table = "covariates"
+    columns = {**_SERIES, "value": math.nan, "sd": math.nan}  # no value: a missing year
+    unique = ("series", "year")
     affects: str | None = None  # "recruitment" or "natural_mortality", as `random` names them
     lag: int = Field(default=0, ge=0, le=30)  # years from the indicator to its effect
     form: Form = "ar1"

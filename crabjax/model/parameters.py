@@ -6,7 +6,16 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from crabjax.model.settings import NOT_NEGATIVE, POSITIVE, Ranges, Settings, Value, require_only
+from crabjax.model.settings import (
+    NOT_NEGATIVE,
+    POSITIVE,
+    Holds,
+    Ranges,
+    Settings,
+    Value,
+    Years,
+    require_only,
+)
 
 LOGIT_LIMIT = 25.0
 
@@ -71,9 +80,9 @@ class Penalty(Density):
 
     name: str
     of: Value | None = None
-    curve: str | None = None  # in the first of `years`
+    curve: Annotated[str | None, Holds.CURVE] = None  # in the first of `years`
     log: bool = False
-    years: Ranges | None = None
+    years: Years | None = None
     bins: Ranges | None = None
     reported: bool = True  # False for one that only pins down a flat direction
 
@@ -97,7 +106,7 @@ class Parameter(Settings):
     upper: float = math.inf
     scale: Literal["linear", "log", "logit"] = "linear"
     phase: int | tuple[int, ...] = 1
-    years: Ranges | None = None
+    years: Years | None = None
     bins: Ranges | None = None
     length: int | None = None
     prior: Prior | None = None

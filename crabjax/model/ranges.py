@@ -7,15 +7,23 @@ from collections.abc import Iterable
 _END = r"(?:(?:first|last)(?:[+-]\d{1,4})?|\d{1,4})"
 _RANGE = re.compile(rf"all|{_END}(?::{_END}?)?")
 
+CATCH = re.compile(r"catch\(([^(),]*)(?:,([^(),]*))?\)")
+WORD = re.compile(r"\b(?!(?:first|last|all)\b)[^\W\d]\w*")
 
-def check_ranges(text: str) -> str:
-    for piece in _pieces(text):
-        if not _RANGE.fullmatch(piece):
-            raise ValueError(
-                f"'{text}' is not a set of years or bins. Write ranges such as "
-                "'1982:1990, 1995, 2005:', 'last-4:last' or 'all'"
-            )
+
+def check_ranges(text: str, named: bool = False) -> str:
+    """If `named`, it may also hold the names of blocks, catch(FLEET) and &."""
+    if not is_plain(WORD.sub("1", CATCH.sub("1", text)).replace("&", ",") if named else text):
+        raise ValueError(
+            f"'{text}' is not a set of years or bins. Write ranges such as "
+            "'1982:1990, 1995, 2005:', 'last-4:last' or 'all'"
+        )
     return text
+
+
+@functools.lru_cache(maxsize=4096)
+def is_plain(text: str) -> bool:
+    return all(_RANGE.fullmatch(piece) for piece in _pieces(text))
 
 
 @functools.lru_cache(maxsize=4096)

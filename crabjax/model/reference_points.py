@@ -4,17 +4,17 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from crabjax.model.settings import MORTALITY, Ranges, Settings, Value
+from crabjax.model.settings import MORTALITY, Settings, Value, Years
 
 
 class ReferencePoints(Settings):
     """Windows that count from "last" move with a retrospective peel."""
 
     tier: Literal[3, 4] = 3
-    recruitment_years: Ranges = "first:last-1"  # in Tier 4, also the years of mean biomass
-    mortality_years: Ranges = "last"
-    season_years: Ranges = "last"
-    growth_year: Ranges = "last"  # also of molting, weights and recruit sizes
+    recruitment_years: Years = "first:last-1"  # in Tier 4, also the years of mean biomass
+    mortality_years: Years = "last"
+    season_years: Years = "last"
+    growth_year: Years = "last"  # also of molting, weights and recruit sizes
     target: float = Field(default=0.35, gt=0, lt=1)  # Tier 3: B_MSY as a share of unfished biomass
     natural_mortality: Annotated[Value | None, MORTALITY] = (
         None  # Tier 4: F_MSY is gamma times this

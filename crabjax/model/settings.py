@@ -1,9 +1,11 @@
 """The base of every group of settings, and the kinds of value that settings hold."""
 
+import functools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal, Self, TypeVar
+from enum import Enum, auto
+from typing import Annotated, Any, Literal, NamedTuple, Self, TypeVar, get_args, get_origin
 
 from pydantic import (
     AfterValidator,
@@ -28,21 +30,41 @@ class Settings(BaseModel):
         return type(self)(**{**dict(self), **changes})
 
 
+class Holds(Enum):
+    """Marks a setting, so that whatever walks through a model needs no list of names."""
+
+    YEARS = auto()
+    VALUE = auto()
+    CURVE = auto()
+
+
 Sex = Literal["male", "female"]
 Maturity = Literal["immature", "mature"]
 Shell = Literal["new", "old"]
 
 
-def _ranges_as_text(value: Any, info: ValidationInfo) -> Any:
-    """A reader's context may hold "blocks", which replaces the names of sets of years."""
+def as_text(value: Any) -> Any:
     if isinstance(value, list | tuple):
-        value = ", ".join(str(item) for item in value)
-    value = str(value) if isinstance(value, int) else value
-    return info.context["blocks"](value) if info.context and isinstance(value, str) else value
+        return ", ".join(str(item) for item in value)
+    return str(value) if isinstance(value, int) else value
 
 
-Ranges = Annotated[str, BeforeValidator(_ranges_as_text), AfterValidator(check_ranges)]
+def _written_out(text: str, info: ValidationInfo) -> str:
+    """A reader's context may hold "blocks", which replaces the names of sets of years."""
+    return check_ranges(info.context["blocks"](text) if info.context else text)
+
+
+def _as_written(text: str, info: ValidationInfo) -> str:
+    """Without a reader's context only the form is checked, and the model checks the names."""
+    if info.context:
+        _written_out(text, info)
+    return text if info.context else check_ranges(text, named=True)
+
+
+Ranges = Annotated[str, BeforeValidator(as_text), AfterValidator(_written_out)]
 """Years or size bins, such as "1965:1984, 1987, 2005:last"."""
+Years = Annotated[str, BeforeValidator(as_text), AfterValidator(_as_written), Holds.YEARS]
+"""The same, or an expression such as "1990: & catch(pot)", which stays as it was written."""
 
 Formula = Annotated[float, AllowInfNan(False)] | str
 BySize = Formula | tuple[Formula, ...]
@@ -62,13 +84,13 @@ def formulas_in(value: Any) -> Iterator[str]:
 
 def _check_value(value: Any, info: ValidationInfo) -> Any:
     if isinstance(value, Mapping):
-        value = {check_ranges(_ranges_as_text(years, info)): v for years, v in value.items()}
+        value = {_as_written(years, info): v for years, v in value.items()}
     for text in formulas_in(value):
         parse_formula(text)
     return value
 
 
-Value = Annotated[BySize | dict[str, BySize], AfterValidator(_check_value)]
+Value = Annotated[BySize | dict[str, BySize], AfterValidator(_check_value), Holds.VALUE]
 """A number or a formula; a list of them, one per size bin; or a table of either by years.
 
 In a table by years, later entries override earlier ones, and other years are 0.
@@ -77,7 +99,7 @@ In a table by years, later entries override earlier ones, and other years are 0.
 
 @dataclass(frozen=True)
 class Within:
-    """A setting's range. It holds for a formula's values too, so `value_checks` applies it."""
+    """A setting's range. It holds for a formula's values too, so `checking` applies it."""
 
     low: float = 0.0
     high: float = math.inf
@@ -118,7 +140,7 @@ class Rule(Settings):
     Rules apply in order, so a later one overrides an earlier one where they overlap.
     """
 
-    years: Ranges = "all"
+    years: Years = "all"
     sex: Sex | None = None
     maturity: Maturity | None = None
     shell: Shell | None = None
@@ -143,3 +165,26 @@ def require_only(settings: Settings, form: str, needs: Mapping[str, tuple[str, .
     unused = sorted(name for name in others if getattr(settings, name) is not None)
     if unused:
         raise ValueError(f"'{form}' does not use {', '.join(repr(name) for name in unused)}")
+
+
+class Marks(NamedTuple):
+    holds: Holds | None
+    limits: Within | None
+    listed: bool  # a list of values, as a spline's knots are
+
+
+@functools.cache
+def marks_of(kind: Any) -> dict[str, Marks]:
+    """What each field holds, and its range, from their declarations."""
+
+    def inside(annotation: Any) -> list[Any]:
+        return [annotation, *(part for one in get_args(annotation) for part in inside(one))]
+
+    found = {}
+    for name, field in kind.model_fields.items():
+        parts = [*field.metadata, *inside(field.annotation)]
+        holds = next((part for part in parts if isinstance(part, Holds)), None)
+        limits = next((part for part in parts if isinstance(part, Within)), None)
+        listed = any(get_origin(part) is tuple and holds in inside(part) for part in parts)
+        found[name] = Marks(holds, limits, listed)
+    return found

@@ -1,261 +1,22 @@
-"""A size-structured stock: all of its settings and data."""
+"""A size-structured model, and the edits that make one from another."""
 
-import math
-from collections.abc import Callable, Mapping
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
-from pydantic import ConfigDict, Field, field_validator
 
+from crabjax.errors import InputError, unknown
 from crabjax.model import conventions as known
-from crabjax.model.biology import (
-    USUAL_SEASONS,
-    FirstYear,
-    Growth,
-    MatureBiomass,
-    Molting,
-    NaturalMortality,
-    Recruitment,
-    Season,
-    Weight,
-)
-from crabjax.model.curves import Curve
-from crabjax.model.data_tables import complete_tables
+from crabjax.model.checking.whole import check_model
+from crabjax.model.data_tables import UNIQUE, complete_tables
+from crabjax.model.editing.blocks import written_out
 from crabjax.model.editing.faults import mended
-from crabjax.model.fleets import Fleet
-from crabjax.model.observations import (
-    CatchSeries,
-    CompositionSeries,
-    CovariateSeries,
-    Form,
-    IncrementSeries,
-    IndexSeries,
-    MaturitySeries,
-    TagSeries,
-    check_edges,
-)
-from crabjax.model.parameters import Parameter, Penalty
-from crabjax.model.ranges import expand
-from crabjax.model.reference_points import ReferencePoints
-from crabjax.model.settings import Named, Rules, Settings, Sex
-
-MOST_YEARS = 1000
-MOST_BINS = 400
-MOST_FLEETS = 50
-MOST_SEASONS = 24
-MOST_PARAMETERS = 20_000
-MOST_PHASES = 99
-
-_EVIDENCE = {
-    "option": "as was asked",
-    "objective": "which gives the author's objective",
-    "stamp": "which wrote the results in its folder",
-    "comment": "which a comment in its files names",
-    "grammar": "the only version that fits its files",
-    "assumption": "by assumption: the layout of its files fits other versions too",
-    "conversion": "and then converted",
-}
+from crabjax.model.parameters import Parameter
+from crabjax.model.sections import Sections, one_each
 
 
-class Units(Settings):
-    biomass: str = "t"
-    numbers: str = "crab"
-    size: str = "mm"
-
-
-class Slot(Settings):
-    """One position in an original program's parameter file."""
-
-    label: str
-    element: str | None = None  # None where the position is only a placeholder
-    placeholder: float = 0.0
-
-
-class Origin(Settings):
-    """The program that a model was imported from, and the order of its parameter file."""
-
-    program: str
-    slots: tuple[Slot, ...] = ()
-    version: str | None = None  # whose arithmetic the model has
-    evidence: str = "conversion"  # for that version: one of `_EVIDENCE`
-    possible: tuple[str, ...] = ()  # a release of each version whose files look like these
-    settled: bool = Field(default=False, exclude=True)  # whether the objective has been consulted
-    file: Path | None = Field(default=None, exclude=True)  # the main one
-
-    def sentence(self) -> str:
-        if self.version is None:
-            return f"The model was converted from {self.program}."
-        return f"The model was read as {self.program} {self.version}, {_EVIDENCE[self.evidence]}."
-
-    def summary(self) -> dict[str, Any]:
-        told = self.model_dump(include={"program", "version", "evidence", "possible"})
-        return {**told, "sentence": self.sentence()}
-
-
-class Model(Settings):
-    """`check_model` finds what single settings cannot show, such as an unknown name."""
-
-    model_config = ConfigDict(arbitrary_types_allowed=True)
-
-    name: str
-    source: str = ""  # of its data and settings
-    notes: tuple[str, ...] = ()
-    units: Units = Units()
-    calendar_years: bool = False  # rather than crab years, such as 2021/22; only for labels
-    first_year: int = Field(ge=1, le=9000)
-    last_year: int = Field(ge=1, le=9000)  # the last with fishing; a survey may follow it
-    size_edges: tuple[float, ...] = Field(max_length=MOST_BINS + 1)
-    sexes: tuple[Sex, ...] = ("male",)
-    last_bin: dict[Sex, int] = {}  # growth stops there; the last of all unless given
-    tracks_maturity: bool = False
-    tracks_shell: bool = False
-    seasons: Named[Season] = Field(default=USUAL_SEASONS, max_length=MOST_SEASONS)
-
-    parameters: dict[str, Parameter] = {}
-    curves: dict[str, Curve] = {}
-    recruitment: Recruitment
-    natural_mortality: Rules[NaturalMortality]
-    growth: Rules[Growth]
-    molting: Molting = Molting()
-    weights: Rules[Weight]
-    mature_biomass: MatureBiomass = MatureBiomass()
-    initial: FirstYear = FirstYear()
-    fleets: Named[Fleet] = Field(max_length=MOST_FLEETS)
-    reference_points: ReferencePoints = ReferencePoints()
-
-    catch: Named[CatchSeries] = ()
-    indices: Named[IndexSeries] = ()
-    size_compositions: Named[CompositionSeries] = ()
-    increments: Named[IncrementSeries] = ()
-    maturity: Named[MaturitySeries] = ()
-    tags: Named[TagSeries] = ()
-    covariates: Named[CovariateSeries] = ()
-    tables: dict[str, pd.DataFrame] = Field(default={}, validate_default=True, repr=False)
-    penalties: Named[Penalty] = ()
-    random: dict[str, Form] = {}  # by process, such as "recruitment"
-
-    conventions: tuple[str, ...] = ()
-    # Where faults are written into some sections above: those without them. See `model.mending`.
-    corrections: dict[str, Any] = {}
-    origin: Origin | None = Field(default=None, repr=False)
-    sources: dict[str, str] = {}  # the SHA-256 of each input file
-    # Puts a setting's file and line before a message that starts with its path.
-    locate: Callable[[str], str] | None = Field(default=None, exclude=True, repr=False)
-
-    @field_validator("parameters", mode="before")
-    @classmethod
-    def _numbers_are_fixed(cls, given: Any) -> Any:
-        if not isinstance(given, Mapping):
-            return given
-        fixed = {k: {"start": v, "phase": 0} for k, v in given.items() if type(v) in (int, float)}
-        return {**given, **fixed}
-
-    @field_validator("size_edges", mode="before")
-    @classmethod
-    def _edges_may_be_regular(cls, given: Any) -> Any:
-        return regular_edges(given)
-
-    @field_validator("size_edges")
-    @classmethod
-    def _edges_increase(cls, edges: tuple[float, ...]) -> tuple[float, ...]:
-        check_edges(edges)
-        if edges[0] < 0 or not np.isfinite(edges[-1]):
-            raise ValueError("bin edges must be finite and not negative")
-        return edges
-
-    @field_validator("sexes")
-    @classmethod
-    def _males_come_first(cls, sexes: tuple[Sex, ...]) -> tuple[Sex, ...]:
-        if sexes not in (("male",), ("male", "female")):
-            raise ValueError("the sexes must be ['male'] or ['male', 'female']")
-        return sexes
-
-    @field_validator("tables")
-    @classmethod
-    def _tables_are_whole(cls, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-        return complete_tables(tables)
-
-    @field_validator("conventions")
-    @classmethod
-    def _conventions_exist(cls, names: tuple[str, ...]) -> tuple[str, ...]:
-        choices = [*known.FAULTS, *known.HABITS]
-        for name in names:
-            if name not in choices:
-                raise ValueError(f"'{name}' is not a convention; choose from {', '.join(choices)}")
-        return names
-
-    @property
-    def n_bins(self) -> int:
-        return len(self.size_edges) - 1
-
-    @property
-    def midpoints(self) -> np.ndarray:
-        edges = np.asarray(self.size_edges)
-        return (edges[:-1] + edges[1:]) / 2
-
-    def years_in(self, ranges: str) -> tuple[int, ...]:
-        """An open-ended range includes the year after the last, which can have a survey."""
-        return expand(ranges, self.first_year, self.last_year, self.last_year + 1)
-
-    def bins_in(self, ranges: str) -> tuple[int, ...]:
-        return expand(ranges, 1, self.n_bins)
-
-    def fleet(self, name: str) -> Fleet:
-        return next(fleet for fleet in self.fleets if fleet.name == name)
-
-    def season_of(self, fleet: str, named: str | None, year: int) -> int:
-        """The position of a named season; else of the one that the fleet fishes; else the first."""
-        fishing = self.fleet(fleet).fishing
-        rules = [rule for rule in fishing if year in self.years_in(rule.years)] or fishing
-        name = named or (rules[0].season if rules else self.seasons[0].name)
-        return [season.name for season in self.seasons].index(name)
-
-    def survey_lead(self) -> int:
-        """1 if a survey follows the last year, so that one follows each peel's too; else 0."""
-        surveys = (
-            self.tables[kind]["year"] for kind in ("indices", "size_compositions", "maturity")
-        )
-        follows = any((years == self.last_year + 1).any() for years in surveys)
-        return int(follows or "peel_keeps_next_survey" in self.conventions)
-
-    def labels_of(self, parameter: Parameter) -> tuple[int, ...] | None:
-        """A vector's years, bins or positions. An open-ended one stops at the last year."""
-        if parameter.years is not None:
-            return expand(parameter.years, self.first_year, self.last_year)
-        if parameter.bins is not None:
-            return self.bins_in(parameter.bins)
-        return None if parameter.length is None else tuple(range(1, parameter.length + 1))
-
-    def elements(self) -> pd.DataFrame:
-        """A row for each stored value, in order. `start`, `lower` and `upper` are natural."""
-        slots = self.origin.slots if self.origin else ()
-        original = {slot.element: slot.label for slot in slots}
-        rows = []
-        for name, p in self.parameters.items():
-            labels: tuple[int | None, ...] | None = self.labels_of(p)
-            labels = (None,) if labels is None else labels
-            starts, phases = _one_each(p.start, len(labels), 0.0), _one_each(p.phase, len(labels))
-            for label, start, phase in zip(labels, starts, phases, strict=True):
-                element = name if label is None else f"{name}[{label}]"
-                year, size_bin = (label if p.years else None), (label if p.bins else None)
-                facts = (p.scale, start, p.lower, p.upper, phase, original.get(element, ""))
-                rows.append((element, name, year, size_bin, *facts, p.jitter))
-        columns = [
-            "name",
-            "parameter",
-            "year",
-            "bin",
-            "scale",
-            "start",
-            "lower",
-            "upper",
-            "phase",
-            "original",
-            "jitter",
-        ]
-        return pd.DataFrame(rows, columns=columns).astype({"year": "Int64", "bin": "Int64"})
+class Model(Sections):
+    """Immutable settings and data. It keeps what its author wrote, so that edits carry through."""
 
     def starting_at(self, natural: Mapping[str, float]) -> Self:
         """The model with new start values, given by element."""
@@ -267,19 +28,39 @@ class Model(Settings):
             parameters[str(name)] = p.but(start=starts[0] if one else starts)
         return self.but(parameters=parameters)
 
-    def natural(self, stored: Mapping[str, float]) -> dict[str, float]:
-        """Values on the scale of estimation as natural ones, with rounding kept within bounds."""
-        values = {}
-        for element, value in stored.items():
-            p = self.parameters[element.partition("[")[0]]
-            natural = float(p.natural(np.asarray(value)))
-            within = min(max(natural, p.lower), p.upper)
-            values[element] = within if math.isclose(within, natural) else natural
-        return values
+    def with_parameters(self, **changes: float | Mapping[str, Any]) -> Self:
+        """As in a model.toml, a number fixes a parameter. A mapping changes those settings."""
+        parameters = dict(self.parameters)
+        for name, given in changes.items():
+            if name not in parameters:
+                raise InputError(f"{self.name}: {unknown('parameter', name, parameters)}")
+            settings = given if isinstance(given, Mapping) else {"start": given, "phase": 0}
+            parameters[name] = parameters[name].but(**settings)
+        return check_model(self.but(parameters=parameters))
 
-    def faults(self) -> dict[str, str]:
-        """The faults of an original program that this model keeps, with what each does."""
-        return {name: known.FAULTS[name] for name in self.conventions if name in known.FAULTS}
+    def with_rows(self, **rows: pd.DataFrame) -> Self:
+        """The model with rows added to the tables named. A later catch or survey moves its end."""
+        new, tables = complete_tables(rows), dict(self.tables)
+        for kind in rows:
+            known = len(tables[kind])
+            tables[kind] = table = pd.concat([tables[kind], new[kind]], ignore_index=True)
+            if kind in UNIQUE and (again := table.duplicated(list(UNIQUE[kind]))[known:]).any():
+                cause = f"repeats the {', '.join(UNIQUE[kind])} of another"
+                raise InputError(f"{self.name}: new {kind} row {again.argmax() + 1} {cause}.")
+        last = max([self.last_year, *new["catch"]["year"], *(new["indices"]["year"] - 1)])
+        longer = self.but(tables=tables, last_year=last)
+        moved = {
+            name: _for_years(p, before, after)
+            for name, p in self.parameters.items()
+            if (before := self.labels_of(p) or ()) != (after := longer.labels_of(p) or ())
+        }
+        # The original program's parameter file has no place for new years.
+        origin = None if moved else self.origin
+        return check_model(longer.but(parameters=self.parameters | moved, origin=origin))
+
+    def resolved(self) -> Self:
+        """With blocks and catch(FLEET) written out, so that its years no longer follow its data."""
+        return written_out(self, self.plain).model_copy(update={"blocks": {}})
 
     def corrected(self) -> Self:
         habits = tuple(name for name in self.conventions if name in known.HABITS)
@@ -287,21 +68,11 @@ class Model(Settings):
         return self.but(**changes, conventions=habits, corrections={})
 
 
-def _one_each(given: Any, count: int, filler: float | None = None) -> list[Any]:
-    """A list may fall short of an open-ended vector: new years take `filler`, or the last."""
-    if not isinstance(given, tuple):
-        return [given] * count
-    rest = given[-1] if filler is None or min(given) > 0 else filler
-    return [*given, *[rest] * count][:count]
-
-
-def regular_edges(given: Any) -> Any:
-    """Expands a table of `from`, `to` and `by`, and leaves a list of edges as it is."""
-    if not isinstance(given, Mapping):
-        return given
-    if set(given) != {"from", "to", "by"} or {*map(type, given.values())} - {int, float}:
-        raise ValueError("give a list of edges, or the numbers 'from', 'to' and 'by'")
-    count = (given["to"] - given["from"]) / given["by"] if given["by"] else 0
-    if not 1 <= count <= MOST_BINS or abs(count - round(count)) > 1e-9:
-        raise ValueError(f"that must make a whole number of bins, from 1 to {MOST_BINS}")
-    return [given["from"] + given["by"] * step for step in range(round(count) + 1)]
+def _for_years(parameter: Parameter, before: tuple[int, ...], after: tuple[int, ...]) -> Parameter:
+    """Each year keeps its start and phase. A new one gets those of an open-ended vector's."""
+    changes = {}
+    for field, filler in (("start", 0.0), ("phase", None)):
+        if isinstance(given := getattr(parameter, field), tuple):
+            *own, new = one_each(given, len(before) + 1, filler)
+            changes[field] = tuple(dict(zip(before, own, strict=True)).get(y, new) for y in after)
+    return parameter.but(**changes)

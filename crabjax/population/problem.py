@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from crabjax.errors import InputError
+from crabjax.errors import InputError, unknown
 from crabjax.inference.problem import Data, ParameterTable, Problem
-from crabjax.model.checking.whole import check_model, unknown
+from crabjax.model.checking.whole import check_model
 from crabjax.model.editing.faults import IN_SETTINGS
 from crabjax.model.editing.random import spelt_out
 from crabjax.model.formula import names_in, parse_formula
@@ -72,7 +72,7 @@ def for_corrected_ofl(model: Model, problem: Problem) -> Problem | None:
 
 
 def build_scope(model: Model, start: Mapping[str, float] | None = None) -> Scope:
-    model = check_model(spelt_out(model))
+    model = check_model(spelt_out(model)).resolved()
     elements = model.elements()
     names = tuple(elements["name"])
     stored = elements[["start", "lower", "upper"]].to_numpy(float, copy=True)

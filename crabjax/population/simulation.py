@@ -47,7 +47,7 @@ class Simulator:
 
     def __init__(self, model: Model, stored: Mapping[str, float] | None = None) -> None:
         scope = build_scope(model, stored)
-        self.model = model
+        self.model = model.resolved()  # or a catch drawn as zero would close a fishery
         self.engine, data, self.rows = build_engine(scope, every_series=True)
         key, names = f"expectations-{fingerprint(self.engine)}", self.engine.term_names
         expect = _Expectations(self.engine)

@@ -9,8 +9,8 @@ import pandas as pd
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, model_validator
 
 from crabjax.model.observations import check_edges
+from crabjax.model.sections import regular_edges
 from crabjax.model.settings import Maturity, Ranges, Rules, Settings, Sex, Shell
-from crabjax.model.stock import regular_edges
 
 MOST_BINS = 300
 MOST_REPLICATES = 20_000

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from crabjax.counts import require_seed
-from crabjax.errors import InputError
+from crabjax.errors import InputError, unknown
 from crabjax.formats.builtin import DOWNLOAD, builtin_models, builtin_settings
 from crabjax.formats.native import KIND
 from crabjax.formats.native.places import Places
@@ -15,7 +15,7 @@ from crabjax.formats.native.reader import build_model
 from crabjax.formats.native.writer import native_files
 from crabjax.model.checking.overview import overview, tier_overview
 from crabjax.model.checking.review import review
-from crabjax.model.checking.whole import check_model, unknown
+from crabjax.model.checking.whole import check_model
 from crabjax.model.editing.random import spelt_out
 from crabjax.model.stock import Model
 from crabjax.results.calls import public

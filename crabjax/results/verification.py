@@ -16,8 +16,8 @@ from crabjax.formats.published import Published, find_published, fixed_values, s
 from crabjax.inference.checks import Check
 from crabjax.inference.execution.points import DERIVED, TERMS
 from crabjax.inference.problem import Problem
+from crabjax.model.checking.usage import used_parameters
 from crabjax.model.stock import Model
-from crabjax.model.usage import used_parameters
 from crabjax.results import versions
 from crabjax.results.calls import public
 from crabjax.results.fit import verdict, warn_unless_trusted

@@ -13,12 +13,11 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from crabjax.counts import MOST_REFITS, require_count
-from crabjax.errors import InputError
+from crabjax.errors import InputError, unknown
 from crabjax.inference.checks import Check
 from crabjax.inference.execution.batch import Progress
 from crabjax.inference.problem import Data, Problem
 from crabjax.inference.result import Solution
-from crabjax.model.checking.whole import unknown
 from crabjax.model.parameters import to_stored
 from crabjax.results.calls import public
 from crabjax.results.fit import Fit, has_processes

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crabjax.errors import InputError
+from crabjax.errors import InputError, unknown
 from crabjax.inference.checks import Check, listing
 from crabjax.inference.execution.batch import Progress
 from crabjax.inference.result import Solution
-from crabjax.model.checking.whole import unknown
 from crabjax.population.predictions import Predictions
 from crabjax.population.weighting import weighted
 from crabjax.results.calls import public

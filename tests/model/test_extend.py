@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import crabjax
+from crabjax.formats.builtin import builtin_models
 from crabjax.formats.load import read_parameters
 from crabjax.futures.observing import Observer
 from crabjax.futures.outlook import Outlooks
@@ -53,7 +54,7 @@ def test_so_has_the_tanner_assessment(reference):
 @pytest.fixture(scope="module")
 def tanner_like():
     model = crabjax.load("tanner-like")
-    true = dict(pd.read_csv(crabjax.__path__[0] + "/models/tanner-like/truth.csv").to_numpy())
+    true = dict(pd.read_csv(builtin_models()["tanner-like"].with_name("truth.csv")).to_numpy())
     outlooks = Outlooks(model, true)
     return model, true, outlooks, outlooks.at(outlooks.problem.parameters.start[None])[0]
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import interpolate, special, stats
 
 from crabjax.population.dynamics import gamma
-from crabjax.population.indexing import curves
+from crabjax.population.dynamics.curves import splines
 from crabjax.population.problem import build_problem
 from tests.population.running import once
 from tests.population.small import NUMBERS, SIZES, small_model
@@ -45,7 +45,7 @@ def test_a_spline_is_level_at_its_end_knots_and_continues_outside():
     knots, heights = np.array([30.0, 45, 90, 100, 150]), np.array([-2.0, 1, 0.5, 3, 2])
     sizes = np.linspace(20, 170, 31)
     expected = interpolate.CubicSpline(knots, heights, bc_type="clamped")(sizes)
-    found = once(curves.spline, sizes[None], knots[None], heights[None])
+    found = once(splines.spline, sizes[None], knots[None], heights[None])
     assert found[0] == pytest.approx(expected, abs=1e-12)
 
 

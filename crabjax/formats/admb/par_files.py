@@ -11,7 +11,8 @@ from crabjax.errors import InputError
 from crabjax.formats.admb.printed import Printed
 from crabjax.formats.admb.tokens import Tokens
 from crabjax.formats.bundle import Bundle
-from crabjax.model.stock import Model, Origin
+from crabjax.model.sections import Origin
+from crabjax.model.stock import Model
 
 _LABEL = re.compile(r"^#\s*(\w+(?:\[\d+\])?):\s*$")
 _LEAST_DECIMALS = 5

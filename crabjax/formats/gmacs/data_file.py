@@ -9,7 +9,7 @@ import pandas as pd
 from crabjax.formats.admb.tokens import Tokens
 from crabjax.formats.gmacs.run_file import expect_end
 from crabjax.formats.gmacs.versions import DataLayout
-from crabjax.model.stock import MOST_BINS, MOST_FLEETS, MOST_SEASONS, MOST_YEARS
+from crabjax.model.sections import MOST_BINS, MOST_FLEETS, MOST_SEASONS, MOST_YEARS
 
 # GMACS's codes are positions in these; 0 means all.
 SEXES: tuple[Any, ...] = (None, "male", "female")

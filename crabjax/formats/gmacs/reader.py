@@ -18,11 +18,12 @@ from crabjax.formats.gmacs.projection_file import Projection
 from crabjax.formats.gmacs.run_file import Run
 from crabjax.formats.gmacs.versions import Version
 from crabjax.model.biology import Season
+from crabjax.model.checking.usage import used_parameters
 from crabjax.model.editing import faults as mending
 from crabjax.model.fleets import Average, Fleet, Gear
 from crabjax.model.reference_points import ReferencePoints
-from crabjax.model.stock import Model, Origin, Units
-from crabjax.model.usage import used_parameters
+from crabjax.model.sections import Origin, Units
+from crabjax.model.stock import Model
 
 # GMACS reaches an equilibrium by simulation. Past e^-30 of its start, that is the exact one.
 _SETTLED = 30

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from crabjax.formats.admb.tokens import Tokens, quoted
 from crabjax.formats.gmacs.versions import VERSIONS, VERSIONS_READ, RunLayout
-from crabjax.model.stock import MOST_PHASES, MOST_YEARS
+from crabjax.model.sections import MOST_PHASES, MOST_YEARS
 
 _END = "9999"
 

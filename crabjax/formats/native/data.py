@@ -8,21 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from crabjax.errors import InputError, InputWarning
+from crabjax.errors import InputError, InputWarning, unknown
 from crabjax.formats.bundle import Bundle
 from crabjax.formats.tables.read import LARGEST_CV, YEAR, Column, locate, located, read_table
-from crabjax.model.checking.whole import unknown
-from crabjax.model.data_tables import COLUMNS, REQUIRED, TEXT_COLUMNS, WHOLE_COLUMNS
+from crabjax.model.data_tables import COLUMNS, TEXT_COLUMNS, UNIQUE, WHOLE_COLUMNS
+from crabjax.model.observations import REQUIRED, YEARLY
 from crabjax.model.stock import Model
 
-_TOTAL_KEYS = ("series", "year", "season")
-_UNIQUE = {
-    "catch": _TOTAL_KEYS,
-    "indices": (*_TOTAL_KEYS, "timing"),
-    "size_compositions": (*_TOTAL_KEYS, "sex", "maturity", "shell", "size"),
-    "covariates": ("series", "year"),
-    "effort": ("fleet", "year"),
-}
 _CLASS_WORDS = {
     "sex": {"m": "male", "males": "male", "f": "female", "females": "female"},
     "maturity": {},
@@ -79,7 +71,7 @@ def _spelt(cell: str, column: str, names: Mapping[str, str]) -> str:
 
 def repeated_rows(model: Model) -> Iterator[str]:
     """Those that `doubtful_rows` cannot see, since one copy names the season that is implied."""
-    for kind in ("catch", "indices", "size_compositions"):
+    for kind in YEARLY:
         table, series = model.tables[kind], {one.name: one for one in getattr(model, kind)}
         if table["season"].nunique() > 1:
             keys = list(zip(table["series"], table["season"], table["year"], strict=True))
@@ -93,18 +85,18 @@ def repeated_rows(model: Model) -> Iterator[str]:
 
 
 def _repeats(kind: str, table: pd.DataFrame) -> Iterator[str]:
-    first = table.groupby(list(_UNIQUE[kind]))["where"].transform("first")
+    first = table.groupby(list(UNIQUE[kind]))["where"].transform("first")
     repeats = table["where"] != first
     for where, earlier in zip(table["where"][repeats], first[repeats], strict=True):
         line = earlier.rpartition(", ")[2]
-        yield f"{where}: this row repeats the {', '.join(_UNIQUE[kind])} of {line}"
+        yield f"{where}: this row repeats the {', '.join(UNIQUE[kind])} of {line}"
 
 
 def doubtful_rows(
     tables: Mapping[str, pd.DataFrame], largest_cvs: Mapping[tuple[str, str], float]
 ) -> Iterator[str]:
     """Rows that an original program would accept, but that are nearly always a slip."""
-    for kind in _UNIQUE:
+    for kind in UNIQUE:
         yield from _repeats(kind, tables[kind])
     for kind in ("catch", "indices"):
         for series, cv, where in tables[kind][["series", "cv", "where"]].to_numpy():

@@ -3,14 +3,13 @@
 from collections.abc import Iterator
 from typing import Any
 
-from crabjax.model.editing.blocks import Blocks, catch_rows
 from crabjax.model.formula import names_in, parse_formula
-from crabjax.model.ranges import as_ranges, check_ranges, expand
+from crabjax.model.ranges import as_ranges, expand, is_plain
 from crabjax.model.settings import formulas_in
 from crabjax.model.stock import Model
 
 # These tables are keyed by names, never by years.
-_BY_NAME = ("parameters", "curves", "units", "last_bin")
+_BY_NAME = ("parameters", "curves", "units", "last_bin", "blocks")
 
 
 class OpenEnds:
@@ -18,9 +17,6 @@ class OpenEnds:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        series = {one.name: one.model_dump(exclude_none=True) for one in model.catch}
-        rows = catch_rows(model.tables["catch"], series)
-        self.blocks = Blocks({}, rows, model.first_year, model.last_year)
 
     def __call__(self, settings: dict[str, Any]) -> None:
         for fleet in settings.get("fleets", ()):
@@ -34,12 +30,12 @@ class OpenEnds:
         own = [one for one in self.model.catch if one.fleet == fleet]
         series = [(one.name, None) for one in sorted(own, key=lambda one: one.sex != "female")]
         for name, within in [(fleet, None), (fleet, season), *series]:
-            years = self.blocks.catch_years(name, within)
+            years = self.model._blocks.catch_years(name, within)
             if years and not set(name + (within or "")) & set("(),&"):
                 yield f"catch({name}, {within})" if within else f"catch({name})", years
 
     def _by_catch(self, text: str, fleet: str, season: str = "") -> str:
-        if "catch(" in text:
+        if not is_plain(text):
             return text
         years = list(expand(text, self.model.first_year, self.model.last_year))
         for name, own in self._catch_blocks(fleet, season):
@@ -78,7 +74,7 @@ class OpenEnds:
                 node[key] = self._opened(value, in_parameter)
             elif key not in ("average", "from_effort") or not isinstance(value, dict):
                 self._extend(value, in_parameter)
-        if node and all(map(_is_years, node)):
+        if node and all(map(is_plain, node)):
             opened = {self._opened(years, False): value for years, value in node.items()}
             if len(opened) == len(node):
                 node.clear()
@@ -86,17 +82,10 @@ class OpenEnds:
 
     def _opened(self, text: str, in_parameter: bool) -> str:
         last = self.model.last_year
-        if not (_is_years(text) and text[-1].isdigit() and "st" not in text):
+        if not (is_plain(text) and text[-1].isdigit() and "st" not in text):
             return text
         years = expand(text, self.model.first_year, last)
         if not years or years[-1] not in (last, last + (not in_parameter)):
             return text
         earlier, comma, final = as_ranges(years).rpartition(", ")
         return f"{earlier}{comma}{final.partition(':')[0]}:" + "last" * (years[-1] == last)
-
-
-def _is_years(text: str) -> bool:
-    try:
-        return bool(check_ranges(text))
-    except ValueError:
-        return False

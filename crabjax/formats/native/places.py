@@ -7,7 +7,7 @@ from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 
-from crabjax.model.checking.whole import unknown
+from crabjax.errors import unknown
 from crabjax.model.stock import Model
 
 Path = tuple[str, ...]
@@ -16,7 +16,7 @@ _PART = re.compile(r'"[^"]*"|\'[^\']*\'|[\w-]+')
 _KEY = rf"(?:{_PART.pattern})(?:\s*\.\s*(?:{_PART.pattern}))*"
 _HEADING = re.compile(rf"\s*(\[\[?)\s*({_KEY})\s*\]\]?\s*(?:#.*)?$")
 _ASSIGNMENT = re.compile(rf"\s*({_KEY})\s*=")
-_READERS_OWN_KEYS = ("format_version", "kind", "blocks", "largest_cv")
+_READERS_OWN_KEYS = ("format_version", "kind", "largest_cv")
 
 
 class Places:

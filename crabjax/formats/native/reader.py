@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 from pydantic import ValidationError
 
-from crabjax.errors import InputError
+from crabjax.errors import InputError, unknown
 from crabjax.formats.bundle import Bundle
 from crabjax.formats.native import FORMAT_VERSION, KIND
 from crabjax.formats.native.data import (
@@ -24,13 +24,14 @@ from crabjax.formats.native.data import (
 from crabjax.formats.native.places import Places
 from crabjax.formats.tables.read import Column, locate
 from crabjax.model.checking.review import impossible_in
-from crabjax.model.checking.whole import model_problems, refusal, unknown
+from crabjax.model.checking.whole import model_problems, refusal
 from crabjax.model.data_tables import COLUMNS, complete_tables
 from crabjax.model.editing.blocks import Blocks, catch_rows
-from crabjax.model.stock import Model, Origin, Slot
+from crabjax.model.observations import KINDS
+from crabjax.model.sections import Origin, Slot
+from crabjax.model.stock import Model
 
 TABLES = (*COLUMNS, "start", "par_order")
-_SAMPLED_BY_A_FLEET = ("catch", "indices", "size_compositions", "maturity")
 _SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 
 
@@ -170,7 +171,7 @@ def _fill_in(document: dict[str, Any]) -> dict[tuple[str, str], float]:
         for rule in map(_table, rules if isinstance(rules, list | tuple) else [rules]):
             rule.setdefault("years", f"catch({name})")
     largest_cvs = {}
-    for kind in _SAMPLED_BY_A_FLEET:
+    for kind in (name for name, own in KINDS.items() if "fleet" in own.model_fields):
         for name, series in _entries(document, kind).items():
             series.setdefault("fleet", name)
             if kind in ("catch", "indices") and type(series.get("largest_cv")) in (int, float):
@@ -186,7 +187,7 @@ def _blocks(document: dict[str, Any], tables: Mapping[str, pd.DataFrame]) -> Blo
     first, last = (document[key] for key in ("first_year", "last_year"))
     limits = (first, last) if {type(first), type(last)} == {int} and 0 < last < 9999 else (1, 9000)
     rows = catch_rows(tables["catch"], _entries(document, "catch"))
-    return Blocks(_table(document.pop("blocks", {})), rows, max(limits[0], 1), limits[1])
+    return Blocks(_table(document.get("blocks")), rows, max(limits[0], 1), limits[1])
 
 
 def _started(model: Model, source: Source, places: Places) -> Model:

@@ -11,7 +11,8 @@ import tomlkit
 from crabjax.formats.native import FORMAT_VERSION, KIND
 from crabjax.formats.native.open_ends import OpenEnds
 from crabjax.formats.tables.read import LARGEST_CV
-from crabjax.model.data_tables import COLUMNS, REQUIRED
+from crabjax.model.data_tables import COLUMNS
+from crabjax.model.observations import REQUIRED
 from crabjax.model.stock import Model
 from crabjax.store.files import csv_text
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from crabjax.formats.admb.tokens import Tokens
 from crabjax.formats.tcsam02.vocabulary import ONE_SEX, SWITCHES, TO_KG, read_flag, read_version
-from crabjax.model.stock import MOST_BINS, MOST_FLEETS, MOST_YEARS
+from crabjax.model.sections import MOST_BINS, MOST_FLEETS, MOST_YEARS
 
 
 @dataclass(frozen=True)

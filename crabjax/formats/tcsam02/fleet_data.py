@@ -20,8 +20,8 @@ from crabjax.formats.tcsam02.vocabulary import (
 )
 from crabjax.model.observations import CatchSeries, CompositionSeries, IndexSeries
 from crabjax.model.ranges import as_ranges
+from crabjax.model.sections import MOST_YEARS
 from crabjax.model.settings import Value
-from crabjax.model.stock import MOST_YEARS
 
 _SEXES, _MATURITIES, _SHELLS = ("male", "female"), ("immature", "mature"), ("new", "old")
 _SERIES_OF_FIT_TYPE = {

@@ -9,7 +9,7 @@ from crabjax.formats.admb.tokens import Tokens
 from crabjax.formats.tcsam02.configuration import Configuration
 from crabjax.formats.tcsam02.priors import PRIOR_TYPES
 from crabjax.formats.tcsam02.vocabulary import Classes, read_block, read_classes, read_version
-from crabjax.model.stock import MOST_YEARS
+from crabjax.model.sections import MOST_YEARS
 
 
 class Weighted(NamedTuple):

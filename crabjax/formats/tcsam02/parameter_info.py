@@ -20,7 +20,7 @@ from crabjax.formats.tcsam02.vocabulary import (
 )
 from crabjax.model.parameters import Parameter, Prior
 from crabjax.model.ranges import as_ranges
-from crabjax.model.stock import MOST_PARAMETERS, MOST_PHASES, Slot
+from crabjax.model.sections import MOST_PARAMETERS, MOST_PHASES, Slot
 
 
 def _numbered(group: str, count: int, meaning: str) -> dict[str, str]:

@@ -24,7 +24,8 @@ from crabjax.formats.tcsam02.priors import MISSTATED
 from crabjax.formats.tcsam02.versions import Version, versions_with
 from crabjax.model.biology import Weight
 from crabjax.model.reference_points import ReferencePoints
-from crabjax.model.stock import Model, Origin, Units
+from crabjax.model.sections import Origin, Units
+from crabjax.model.stock import Model
 
 
 def read_tcsam02(bundle: Bundle, name: str, chosen: str | None = None) -> Model:

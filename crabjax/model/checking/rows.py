@@ -16,12 +16,12 @@ from crabjax.model.checking.remarks import (
     odd_values,
     year_out_of_order,
 )
-from crabjax.model.checking.tables import KINDS, in_model_years, places
+from crabjax.model.checking.tables import in_model_years, places
 from crabjax.model.checking.values import Values
+from crabjax.model.observations import KINDS, YEARLY
 from crabjax.model.ranges import as_ranges
 from crabjax.model.stock import Model
 
-_YEARLY = KINDS[:3]
 # Published models have larger jumps than `ODD`, which their authors have long since seen.
 _ODD_IF_IMPORTED = {**dict.fromkeys(ODD, 200), "index": 8}
 _RUN = 5  # years, for a pattern to be a habit
@@ -53,7 +53,7 @@ def unlikely_rows(values: Values) -> Iterator[Remark]:
     fitted = [
         (kind, series, rows[in_model_years(model, kind, rows)])
         for kind, series, rows in every
-        if series.weight and kind in _YEARLY
+        if series.weight and kind in YEARLY
     ]
     fitted = [one for one in fitted if len(one[2])]
     if not fitted:
@@ -143,7 +143,7 @@ def _lone_gaps(model: Model, fitted: list[Series]) -> Iterator[Remark]:
     said = set()
     written = {
         (kind, name): set(years.unique())
-        for kind in _YEARLY
+        for kind in YEARLY
         for name, years in model.tables[kind].groupby("series")["year"]
     }
     for (kind, series, _), (other_kind, other, others) in permutations(fitted, 2):

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from crabjax.model.checking.remarks import Remark, alike, odd_values, unusual
+from crabjax.model.checking.usage import Use
 from crabjax.model.checking.values import Grid, Values
 from crabjax.model.curves import Curve
 from crabjax.model.ranges import as_ranges
-from crabjax.model.settings import SHARE
+from crabjax.model.settings import SHARE, Holds, marks_of
 from crabjax.model.units import crab_in, tonnes_in
-from crabjax.model.usage import Use
 
 _ROUNDING = 1e-6
 _ROUNDED_SUM = 0.01  # published matrices have as few as two decimals
@@ -120,7 +120,7 @@ def _gap(values: Values, rules: Sequence[Any], field: str, needed: np.ndarray) -
             labels = (getattr(rule, axis, None) for axis in ("sex", "maturity", "shell"))
             if all(label in (None, own) for label, own in zip(labels, kind, strict=True)):
                 value, rows = getattr(rule, field), values.rows(getattr(rule, "years", "all"))
-                is_curve = field in ("selectivity", "availability", "probability")
+                is_curve = marks_of(rule.__class__)[field].holds is Holds.CURVE
                 given[rows] = values.covered(_curve(values, value) if is_curve else value)[rows]
         gaps |= needed & ~given & given.any()
     return as_ranges(values.years[gaps].tolist())

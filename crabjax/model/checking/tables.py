@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crabjax.model.stock import Model
+from crabjax.model.observations import KINDS
+from crabjax.model.sections import Sections
 
-KINDS = ("catch", "indices", "size_compositions", "increments", "maturity", "tags", "covariates")
 _NOT_NEGATIVE = ("value", "cv", "use", "effort", "timing", "sample_size", "count", "mature_share")
 _POSITIVE = ("size", "release_size", "recapture_size", "years_at_liberty")
-_MOST_YEARS_AT_LIBERTY = 50
 
 
-def table_problems(model: Model) -> Iterator[str]:
+def table_problems(model: Sections) -> Iterator[str]:
     fleets = [fleet.name for fleet in model.fleets]
     seasons = [season.name for season in model.seasons]
     choices = {
@@ -35,7 +34,10 @@ def table_problems(model: Model) -> Iterator[str]:
             for field, names in choices.items():
                 if getattr(one, field, None) not in (None, *names):
                     yield f"{kind}.{one.name}: there is no {field} '{getattr(one, field)}'"
-            yield from _series(model, kind, one, table[table["series"] == one.name])
+            rows = table[table["series"] == one.name]
+            for bad, cause in one.faults(model, rows):
+                whole = [f"{kind}.{one.name}: {cause}"]
+                yield from whole if bad is None else _rows(kind, rows, bad, cause)
 
 
 def places(kind: str, rows: pd.DataFrame) -> list[str]:
@@ -44,7 +46,7 @@ def places(kind: str, rows: pd.DataFrame) -> list[str]:
     return [where or f"the {kind} table, row {row + 1}" for row, where in named]
 
 
-def in_model_years(model: Model, kind: str, rows: pd.DataFrame) -> pd.Series:
+def in_model_years(model: Sections, kind: str, rows: pd.DataFrame) -> pd.Series:
     if kind == "covariates":
         return rows["year"] <= model.last_year
     return rows["year"].between(model.first_year, model.last_year + (kind != "catch"))
@@ -70,56 +72,3 @@ def _numbers(kind: str, table: pd.DataFrame) -> Iterator[str]:
             yield from _rows(kind, table, values <= 0, f"the {column} must be positive")
         else:
             yield from _rows(kind, table, values < 0, f"the {column} is negative")
-
-
-def _series(model: Model, kind: str, series: Any, rows: pd.DataFrame) -> Iterator[str]:
-    def bad(mask: Any, cause: str) -> Iterator[str]:
-        return _rows(kind, rows, mask & (series.weight > 0), cause)
-
-    if kind in ("catch", "indices"):
-        used = in_model_years(model, kind, rows) & (rows["use"] > 0)
-        if series.likelihood != "squares" and getattr(series, "extra_cv", 0.0) == 0.0:
-            yield from bad(used & (rows["cv"] == 0), "the cv is 0")
-        may_be_zero = series.offset > 0 or getattr(series, "zero_catch", "fit") == "effort"
-        if series.likelihood != "squares" and not (may_be_zero and series.likelihood != "normal"):
-            cause = f"a value of 0 cannot be fitted as {series.likelihood} with a cv"
-            yield from bad(used & (rows["value"] == 0), cause)
-        if series.likelihood == "lognormal" and not series.offset:
-            for needed, years in _years_at_work(model, series.fleet, kind == "catch"):
-                idle = used & (rows["value"] > 0) & ~rows["year"].isin(years)
-                yield from bad(idle, f"no {needed} rule of {series.fleet} covers this year")
-    elif kind == "size_compositions":
-        names = [one.name for one in model.size_compositions]
-        leaders = [one.name for one in model.size_compositions if one.joined_to is None]
-        if series.joined_to and series.joined_to not in set(leaders) & set(
-            names[: names.index(series.name)]
-        ):
-            yield f"{kind}.{series.name}: 'joined_to' must name an earlier, unjoined series"
-        samples = rows.groupby(["year", "season", "sex", "maturity", "shell"])["sample_size"]
-        differs = rows["sample_size"] != samples.transform("first")
-        yield from _rows(kind, rows, differs, "the sample size differs from that of the first bin")
-        edges = series.edges or model.size_edges
-        outside = (rows["size"] < edges[0]) | (rows["size"] >= edges[-1])
-        yield from _rows(kind, rows, outside, f"the size is outside {edges[0]} to {edges[-1]}")
-    elif kind == "increments":
-        yield from bad(rows["increment"] + series.offset == 0, "the increment is 0")
-        if series.likelihood == "lognormal":
-            yield from bad(~(rows["cv"] > 0), "a lognormal increment needs a positive cv")
-        if any(
-            r.form in ("by_size", "matrix") and r.sex in (None, series.sex) for r in model.growth
-        ):
-            yield f"{kind}.{series.name}: increments need growth that is a formula in size"
-    elif kind == "maturity":
-        yield from bad(rows["mature_share"] > 1, "the mature share is above 1")
-        if not model.tracks_maturity:
-            yield f"{kind}.{series.name}: maturity data need 'tracks_maturity = true'"
-    elif kind == "tags":
-        cause = f"a tag may be at liberty for at most {_MOST_YEARS_AT_LIBERTY} years"
-        yield from _rows(kind, rows, rows["years_at_liberty"] > _MOST_YEARS_AT_LIBERTY, cause)
-
-
-def _years_at_work(model: Model, name: str, fishes: bool) -> Iterator[tuple[str, list[int]]]:
-    for fleet in (fleet for fleet in model.fleets if fleet.name == name):
-        for needed in ("gear", "fishing")[: 1 + fishes]:
-            rules = getattr(fleet, needed)
-            yield needed, [year for rule in rules for year in model.years_in(rule.years)]

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from crabjax.model.checking.usage import uses
 from crabjax.model.curves import Curve
 from crabjax.model.formula import Name, Tree, names_in, parse_formula
 from crabjax.model.stock import Model
-from crabjax.model.usage import uses
 
 Grid = Float[np.ndarray, "year size"]
 
@@ -55,7 +55,9 @@ class Values:
                 one for _, field in value for one in (field if type(field) is tuple else [field])
             ]
             return np.all([self.rows(value.years), *map(self.covered, parts)], 0)
-        return self.rows(", ".join(value) if isinstance(value, Mapping) else "all")
+        return self.rows(
+            ", ".join(map(self.model.plain, value if isinstance(value, Mapping) else ["all"]))
+        )
 
     def by_size(self, curve: Curve) -> Grid:
         """A curve that is given bin by bin."""

@@ -1,23 +1,25 @@
 """Checks of a whole model, made once before anything is compiled."""
 
-import difflib
 import keyword
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
+from typing import TypeVar
 
 import numpy as np
 
-from crabjax.errors import InputError
+from crabjax.errors import InputError, unknown
 from crabjax.model.checking.tables import table_problems
+from crabjax.model.checking.usage import uses
 from crabjax.model.formula import FUNCTIONS, VARIABLES, names_in, parse_formula
+from crabjax.model.observations import KINDS
+from crabjax.model.sections import MOST_PARAMETERS, MOST_PHASES, MOST_YEARS, Sections
 from crabjax.model.settings import formulas_in
-from crabjax.model.stock import MOST_PARAMETERS, MOST_PHASES, MOST_YEARS, Model
-from crabjax.model.usage import uses
 
 _MOST_SHOWN = 50
+M = TypeVar("M", bound=Sections)
 
 
-def check_model(model: Model, source: str | None = None) -> Model:
+def check_model(model: M, source: str | None = None) -> M:
     """Return the model, or raise one error that lists every problem."""
     problems = model_problems(model)
     if not problems:
@@ -36,7 +38,7 @@ def refusal(source: str, problems: list[str]) -> InputError:
     return InputError(f"{source} has {len(problems)} problems:\n  " + "\n  ".join(shown))
 
 
-def model_problems(model: Model) -> list[str]:
+def model_problems(model: Sections) -> list[str]:
     n_years = model.last_year - model.first_year + 1
     if not 1 <= n_years <= MOST_YEARS:
         return [f"the model has {n_years} years; it must have between 1 and {MOST_YEARS}"]
@@ -44,24 +46,18 @@ def model_problems(model: Model) -> list[str]:
     return list(dict.fromkeys(problem for check in checks for problem in check(model)))
 
 
-def unknown(kind: str, name: str, choices: Iterable[str]) -> str:
-    close = difflib.get_close_matches(name, list(choices), 1)
-    return f"there is no {kind} '{name}'" + (f"; did you mean '{close[0]}'?" if close else "")
-
-
-def _calendar(model: Model) -> Iterator[str]:
+def _calendar(model: Sections) -> Iterator[str]:
     for event in ("mating", "molt", "recruit"):
         count = sum(getattr(season, event) for season in model.seasons)
         if count != 1:
             yield f"seasons: exactly one must have '{event} = true', but {count} do"
-    series = (model.catch, model.indices, model.size_compositions, model.increments, model.maturity)
-    for items in (model.seasons, model.fleets, *series, model.tags, model.covariates):
-        for name, count in Counter(item.name for item in items).items():
+    for section in ("seasons", "fleets", *KINDS):
+        for name, count in Counter(item.name for item in getattr(model, section)).items():
             if count > 1:
                 yield f"the name '{name}' is used {count} times"
 
 
-def _parameters(model: Model) -> Iterator[str]:
+def _parameters(model: Sections) -> Iterator[str]:
     total = 0
     for name, p in model.parameters.items():
         where = f"parameters.{name}"
@@ -73,7 +69,9 @@ def _parameters(model: Model) -> Iterator[str]:
         labels = model.labels_of(p)
         count = 1 if labels is None else len(labels)
         total += count
-        open_ended = p.years is not None and p.years.strip().endswith((":", "all", "last"))
+        open_ended = p.years is not None and model.plain(p.years).strip().endswith(
+            (":", "all", "last")
+        )
         sized = True
         for field in ("start", "phase"):
             given = getattr(p, field)
@@ -91,7 +89,7 @@ def _parameters(model: Model) -> Iterator[str]:
         yield f"the model has {total} parameters; the limit is {MOST_PARAMETERS}"
 
 
-def _names(model: Model) -> Iterator[str]:
+def _names(model: Sections) -> Iterator[str]:
     for use in uses(model):
         if use.curve is not None and use.curve not in model.curves:
             yield f"{use.where}: {unknown('curve', use.curve, model.curves)}"
@@ -112,7 +110,7 @@ def _names(model: Model) -> Iterator[str]:
                     yield f"{use.where}: '{name}' has no element {element}"
 
 
-def _classes(model: Model) -> Iterator[str]:
+def _classes(model: Sections) -> Iterator[str]:
     for sex, last in model.last_bin.items():
         if not 1 <= last <= model.n_bins:
             yield f"last_bin.{sex}: {last} is not one of the {model.n_bins} size bins"
@@ -140,7 +138,7 @@ def _classes(model: Model) -> Iterator[str]:
                     yield f"{where}: a rule by {axis} needs 'tracks_{axis} = true'"
 
 
-def _growth(model: Model) -> Iterator[str]:
+def _growth(model: Sections) -> Iterator[str]:
     for sex in model.sexes:
         rules = [rule for rule in model.growth if rule.sex in (None, sex)]
         covered = {year for rule in rules for year in model.years_in(rule.years)}
@@ -153,7 +151,7 @@ def _growth(model: Model) -> Iterator[str]:
                 yield f"growth: the matrix for {sex}s must be square, with {last} rows"
 
 
-def _fleets(model: Model) -> Iterator[str]:
+def _fleets(model: Sections) -> Iterator[str]:
     seasons = [season.name for season in model.seasons]
     if not any(fleet.directed and fleet.fishing for fleet in model.fleets):
         yield "fleets: the overfishing level needs a fishery with 'directed = true'"
@@ -171,7 +169,7 @@ def _fleets(model: Model) -> Iterator[str]:
                 yield f"fleets.{fleet.name}: there is no effort in {calibration.years}"
 
 
-def _windows(model: Model) -> Iterator[str]:
+def _windows(model: Sections) -> Iterator[str]:
     points = model.reference_points
     fields = ("recruitment_years", "mortality_years", "season_years", "growth_year")
     windows = {f"reference_points.{field}": getattr(points, field) for field in fields}

@@ -1,17 +1,14 @@
 """Named sets of years: the model's own blocks, and the years in which a fleet has catch."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pandas as pd
 
-from crabjax.model.checking.whole import unknown
-from crabjax.model.ranges import as_ranges, check_ranges, expand
-
-_CATCH = re.compile(r"catch\(([^(),]*)(?:,([^(),]*))?\)")
-_WORD = re.compile(r"[^\W\d]\w*")
-_RESERVED = ("first", "last", "all")
+from crabjax.errors import unknown
+from crabjax.model.ranges import CATCH, WORD, as_ranges, check_ranges, expand
+from crabjax.model.settings import Holds, Settings, as_text, marks_of
 
 
 class Blocks:
@@ -21,18 +18,21 @@ class Blocks:
         self, named: Mapping[str, Any], catch: pd.DataFrame, first_year: int, last_year: int
     ) -> None:
         """`catch` has a row for each catch, with its year, series, fleet and season."""
-        self.named, self.limits = named, (first_year, last_year)
+        self.named, self.limits, self.known = named, (first_year, last_year), dict[str, str]()
         self.catch = catch[catch["year"].between(first_year, last_year)]
 
-    def __call__(self, text: str, within_block: bool = False) -> str:
+    def __call__(self, text: str) -> str:
+        if text not in self.known:
+            self.known[text] = self._plain(text)
+        return self.known[text]
+
+    def _plain(self, text: str, within_block: bool = False) -> str:
         def block(match: re.Match[str]) -> str:
-            if match[0] in _RESERVED:
-                return match[0]
             if match[0] not in self.named or within_block:
                 raise ValueError(unknown("block of years", match[0], self.named))
-            return self(str(self.named[match[0]]).strip("[]"), within_block=True)
+            return self._plain(str(as_text(self.named[match[0]])), within_block=True)
 
-        plain = _WORD.sub(block, _CATCH.sub(lambda m: self._catch(m[1], m[2]), text))
+        plain = WORD.sub(block, CATCH.sub(lambda m: self._catch(m[1], m[2]), text))
         if "&" not in plain:
             return plain
         first, last = self.limits
@@ -67,3 +67,17 @@ def catch_rows(table: pd.DataFrame, series: Mapping[str, Mapping[str, Any]]) -> 
     seasons = (own or s.get("season", "") for own, s in zip(rows["season"], settings, strict=True))
     fleets = (s.get("fleet", "") for s in settings)
     return rows.assign(fleet=list(map(str, fleets)), season=list(map(str, seasons)))
+
+
+def written_out(item: Any, plain: Callable[[str], str], holds: Holds | None = None) -> Any:
+    """Settings with every set of years in them made `plain`."""
+    if isinstance(item, Settings):
+        marks = marks_of(type(item))
+        changes = {k: written_out(value, plain, marks[k].holds) for k, value in item if value}
+        return item.model_copy(update=changes)
+    if isinstance(item, dict):
+        key = plain if holds is Holds.VALUE else str
+        return {key(name): written_out(value, plain) for name, value in item.items()}
+    if isinstance(item, tuple):
+        return tuple(written_out(value, plain, holds) for value in item)
+    return plain(item) if holds is Holds.YEARS else item

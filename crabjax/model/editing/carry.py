@@ -1,5 +1,6 @@
 """Carries the difference between two models over to a third, which may have been edited since."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
@@ -15,7 +16,7 @@ def carried_over(own: Any, before: Any, after: Any) -> Any:
         return after
     if isinstance(own, Settings) and type(own) is type(before) is type(after):
         return own.but(**carried_over(dict(own), dict(before), dict(after)))
-    if all(isinstance(one, dict) for one in (own, before, after)):
+    if all(isinstance(one, Mapping) for one in (own, before, after)):
         added = {key: value for key, value in after.items() if key not in before}
         kept = (key for key in own if key in after or not same(own[key], before.get(key)))
         return added | {k: carried_over(own[k], before.get(k), after.get(k)) for k in kept}
@@ -29,7 +30,7 @@ def carried_over(own: Any, before: Any, after: Any) -> Any:
 def same(one: Any, other: Any) -> bool:
     if isinstance(one, Settings) and isinstance(other, Settings):
         return type(one) is type(other) and same(dict(one), dict(other))
-    if isinstance(one, dict) and isinstance(other, dict):
+    if isinstance(one, Mapping) and isinstance(other, Mapping):
         return one.keys() == other.keys() and all(same(one[key], other[key]) for key in one)
     if isinstance(one, pd.DataFrame) or isinstance(other, pd.DataFrame):
         return isinstance(one, pd.DataFrame) and one.equals(other)

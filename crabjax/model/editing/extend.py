@@ -7,18 +7,18 @@ capture rate for each fishery. Peeled back to the real last year, it is the real
 from typing import Any, NamedTuple
 
 from crabjax.errors import InputError
-from crabjax.model.editing.hold import by_year, frozen, pinned, written_out
+from crabjax.model.editing.hold import as_years, by_year, frozen, in_force, pinned
 from crabjax.model.editing.monitoring import (
-    KINDS,
     SERIES_VALUES,
+    coming_rows,
+    fitted_rows,
     future_seasons,
     gear_year,
-    in_force,
     open_years,
-    padded_tables,
     series_years,
 )
 from crabjax.model.fleets import Fishing, Fleet
+from crabjax.model.observations import YEARLY
 from crabjax.model.parameters import Parameter, Prior
 from crabjax.model.stock import Model
 
@@ -26,7 +26,7 @@ RECRUITS = "coming_recruitment"
 _RATE_SD = 10.0  # only keeps a rate finite where no catch is observed
 _PINNED = (
     *("seasons", "recruitment", "natural_mortality", "growth", "molting", "weights"),
-    *("mature_biomass", "initial", "fleets", "reference_points", "penalties", *KINDS),
+    *("mature_biomass", "initial", "fleets", "reference_points", "penalties", *YEARLY),
 )
 
 
@@ -37,7 +37,7 @@ class Padded(NamedTuple):
 
 def pad(model: Model, horizon: int, recruitment_sd: float) -> Padded:
     """`recruitment_sd` is for new log recruitments, unless the model's own prior states one."""
-    return _Padding(_with_years_pinned(model), horizon).padded(recruitment_sd)
+    return _Padding(_with_years_pinned(model.resolved()), horizon).padded(recruitment_sd)
 
 
 def _with_years_pinned(model: Model) -> Model:
@@ -47,7 +47,7 @@ def _with_years_pinned(model: Model) -> Model:
         if parameter.years is not None:
             own = elements[elements["parameter"] == name]
             changes |= {field: tuple(own[field].tolist()) or 0 for field in ("start", "phase")}
-            changes["years"] = written_out(own["year"])
+            changes["years"] = as_years(own["year"])
         parameters[name] = parameter.model_copy(update=changes)
     settings = {field: pinned(model, getattr(model, field)) for field in _PINNED}
     curves = {name: pinned(model, curve) for name, curve in model.curves.items()}
@@ -64,7 +64,7 @@ class _Padding:
     def padded(self, recruitment_sd: float) -> Padded:
         model, last, rules = self.model, self.last, self._rules
         molting, mature, points = model.molting, model.mature_biomass, model.reference_points
-        series: dict[str, list[Any]] = {kind: [] for kind in KINDS}
+        series: dict[str, list[Any]] = {kind: [] for kind in YEARLY}
         for one, year in series_years(model):
             given = (field for field in SERIES_VALUES if hasattr(one, field))
             changes = {field: self._value(getattr(one, field), year) for field in given}
@@ -86,11 +86,12 @@ class _Padding:
             "reference_points": points.but(
                 natural_mortality=frozen(model, points.natural_mortality, last)
             ),
-            "tables": padded_tables(model, self.horizon),
+            "tables": fitted_rows(model),
             "conventions": tuple(dict.fromkeys((*model.conventions, "peel_keeps_next_survey"))),
         }
         rest = {"parameters": self.parameters, "corrections": {}, "origin": None}
-        return Padded(model.but(last_year=self.horizon, **settings, **series, **rest), self.rates)
+        longer = model.but(last_year=self.horizon, **settings, **series, **rest)
+        return Padded(longer.with_rows(**coming_rows(model, self.horizon)), self.rates)
 
     def _after(self, year: int) -> str:
         return f"{max(year, self.last) + 1}:{self.horizon + 1}"

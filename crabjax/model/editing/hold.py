@@ -3,13 +3,11 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from crabjax.model.editing.monitoring import in_force
 from crabjax.model.fleets import Average, Fishing, FromEffort
 from crabjax.model.formula import Name, Tree, names_in, parse_formula
 from crabjax.model.ranges import as_ranges
-from crabjax.model.settings import Settings, formulas_in
+from crabjax.model.settings import Holds, Settings, formulas_in, marks_of
 from crabjax.model.stock import Model
-from crabjax.model.usage import CURVE_FIELDS, VALUE_FIELDS
 
 
 def pinned(model: Model, item: Any) -> Any:
@@ -22,7 +20,7 @@ def pinned(model: Model, item: Any) -> Any:
     if isinstance(item, Mapping):
         by_years: dict[str, Any] = {}
         for key, value in item.items():
-            years = written_out(model.years_in(key))
+            years = as_years(model.years_in(key))
             by_years.pop(years, None)  # later entries override earlier ones
             by_years[years] = value
         return by_years
@@ -31,11 +29,11 @@ def pinned(model: Model, item: Any) -> Any:
     changes = {field: pinned(model, value) for field, value in item}
     if changes.get("years") and not isinstance(item, Average):
         last = model.last_year + (not isinstance(item, Fishing | FromEffort))
-        changes["years"] = written_out(y for y in model.years_in(changes["years"]) if y <= last)
+        changes["years"] = as_years(y for y in model.years_in(changes["years"]) if y <= last)
     return item.model_copy(update=changes)
 
 
-def written_out(years: Iterable[int]) -> str:
+def as_years(years: Iterable[int]) -> str:
     return as_ranges(year for year in years if year > 0) or "1:0"
 
 
@@ -49,8 +47,9 @@ def frozen(model: Model, item: Any, year: int) -> Any:
         return _text(model, parse_formula(item), year) if by_year(model, item) else item
     if not isinstance(item, Settings):
         return item
-    changes = {field: frozen(model, value, year) for field, value in item if field in VALUE_FIELDS}
-    for field in CURVE_FIELDS & set(type(item).model_fields):
+    holds = {field: marks.holds for field, marks in marks_of(type(item)).items()}
+    changes = {k: frozen(model, value, year) for k, value in item if holds[k] is Holds.VALUE}
+    for field in (field for field in holds if holds[field] is Holds.CURVE):
         curve = getattr(item, field)
         curve = model.curves[curve] if isinstance(curve, str) else curve
         if isinstance(curve, Settings):
@@ -89,3 +88,10 @@ def _text(model: Model, tree: Tree, year: int | None) -> str:
     if tree.function.isalpha():
         return f"{tree.function}({', '.join(parts)})"
     return f"({tree.function.join(parts)})"
+
+
+def in_force(model: Model, value: Any, year: int) -> Any:
+    """The part of a value that applies in a year."""
+    if not isinstance(value, Mapping):
+        return value
+    return next((value[key] for key in reversed(value) if year in model.years_in(key)), 0.0)

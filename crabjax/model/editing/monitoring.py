@@ -1,25 +1,18 @@
 """Which fisheries and series of data are still going when a model ends, and their next rows."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
 
+from crabjax.model.editing.hold import in_force
 from crabjax.model.fleets import Fishing, Fleet
-from crabjax.model.observations import observed_from
+from crabjax.model.observations import YEARLY, observed_from
 from crabjax.model.stock import Model
 
-KINDS = ("catch", "indices", "size_compositions")
 SERIES_VALUES = ("catchability", "extra_cv", "sample_size_scale", "dispersion")
 _LAPSED_AFTER = 3  # years without data
 _CLASSES = ["sex", "maturity", "shell"]
-
-
-def in_force(model: Model, value: Any, year: int) -> Any:
-    """The part of a value that applies in a year."""
-    if not isinstance(value, Mapping):
-        return value
-    return next((value[key] for key in reversed(value) if year in model.years_in(key)), 0.0)
 
 
 def open_years(model: Model, rule: Fishing) -> list[int]:
@@ -46,36 +39,39 @@ def gear_year(model: Model, fleet: Fleet) -> int:
 
 def series_years(model: Model) -> Iterator[tuple[Any, int]]:
     """Each series of catches, indices or compositions, with the last year of its data."""
-    for kind in KINDS:
+    for kind in YEARLY:
         last = _observed(model, kind).groupby("series")["year"].max()
         for series in getattr(model, kind):
             yield series, int(last.get(series.name, model.last_year))
 
 
-def padded_tables(model: Model, horizon: int) -> dict[str, pd.DataFrame]:
-    """The rows that the model fits, and a placeholder for each one to come.
-
-    A series that is still going is observed every year, with its last CV or sample size.
-    """
-    tables = dict(model.tables)
-    for kind in KINDS:
-        table, coming = tables[kind], []
-        kept = table["year"] <= model.last_year
-        for series in getattr(model, kind):
-            following = (table["series"] == series.name) & (table["year"] == model.last_year + 1)
-            for named in table.loc[following, "season"].unique():
-                season = model.season_of(series.fleet, named or series.season, model.last_year + 1)
-                kept |= following & (table["season"] == named) & bool(_lead(model, series, season))
-            for season, rows in _still_going(model, kind, series):
-                lead = _lead(model, series, season)
-                years = pd.DataFrame({"year": range(model.last_year + 1, horizon + 1)}) + lead
-                blank: dict[str, Any] = {"season": model.seasons[season].name, "value": 1.0}
-                blank |= {"effort": 0.0} if kind == "catch" else {}
-                coming.append(rows.drop(columns="year").assign(**blank).merge(years, "cross"))
-        tables[kind] = pd.concat([table[kept], *coming], ignore_index=True)
-    for kind in ("increments", "maturity", "tags", "effort"):
-        tables[kind] = tables[kind][tables[kind]["year"] <= model.last_year + 1]
+def fitted_rows(model: Model) -> dict[str, pd.DataFrame]:
+    """The tables without the rows that a later last year would bring in."""
+    tables, following = {}, model.last_year + 1
+    for kind, table in model.tables.items():
+        kept = table["year"] < following + (kind not in YEARLY)
+        for series in getattr(model, kind) if kind in YEARLY else ():
+            own = (table["series"] == series.name) & (table["year"] == following)
+            for named in table.loc[own, "season"].unique():
+                season = model.season_of(series.fleet, named or series.season, following)
+                kept |= own & (table["season"] == named) & bool(_lead(model, series, season))
+        tables[kind] = table[kept]
     return tables
+
+
+def coming_rows(model: Model, horizon: int) -> dict[str, pd.DataFrame]:
+    """Placeholders. A series that is still going is observed yearly, with its last CV or size."""
+    coming: dict[str, list[pd.DataFrame]] = {}
+    for kind, series in ((k, one) for k in YEARLY for one in getattr(model, k)):
+        for season, rows in _still_going(model, kind, series):
+            years = pd.DataFrame({"year": range(model.last_year + 1, horizon + 1)})
+            blank: dict[str, Any] = {"season": model.seasons[season].name, "value": 1.0}
+            blank |= {"effort": 0.0} if kind == "catch" else {}
+            rows = rows.drop(columns="year").assign(**blank)
+            coming.setdefault(kind, []).append(
+                rows.merge(years + _lead(model, series, season), "cross")
+            )
+    return {kind: pd.concat(parts) for kind, parts in coming.items()}
 
 
 def _observed(model: Model, kind: str) -> pd.DataFrame:

@@ -4,15 +4,15 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any, get_args
 
-from crabjax.errors import InputError
-from crabjax.model.checking.whole import check_model, unknown
+from crabjax.errors import InputError, unknown
+from crabjax.model.checking.usage import uses
+from crabjax.model.checking.whole import check_model
 from crabjax.model.editing.random_targets import Target, each_process, target_of
 from crabjax.model.formula import names_in, parse_formula
 from crabjax.model.observations import CovariateSeries, Form
 from crabjax.model.parameters import Parameter
 from crabjax.model.settings import formulas_in
 from crabjax.model.stock import Model
-from crabjax.model.usage import uses
 
 SD_LIMITS = (1e-3, 10.0)
 LARGEST_CORRELATION = 0.99

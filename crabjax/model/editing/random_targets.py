@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from crabjax.model.checking.whole import unknown
+from crabjax.errors import unknown
+from crabjax.model.checking.usage import uses
 from crabjax.model.fleets import Fleet
 from crabjax.model.formula import names_in, parse_formula
 from crabjax.model.ranges import as_ranges
 from crabjax.model.settings import Value, formulas_in
 from crabjax.model.stock import Model
-from crabjax.model.usage import uses
 
 KINDS = ("recruitment", "natural_mortality", "fishing", "catchability", "selectivity")
 _CURVE_SETTINGS = (

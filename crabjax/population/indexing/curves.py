@@ -1,84 +1,23 @@
-"""Curves over size. Each distinct one is computed once, as a row of a table."""
+"""The distinct curves over size that a model uses, each computed once as a row of a table."""
 
+import inspect
 import math
 from collections import defaultdict
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax.nn import sigmoid
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from crabjax.errors import InputError
 from crabjax.model.curves import Curve, CurveChoice
+from crabjax.population.dynamics.curves import Sizes, formula_of
+from crabjax.population.dynamics.curves.splines import spline
 from crabjax.population.indexing.formulas import ONE, ZERO, Values, gather
 from crabjax.population.indexing.rules import Scope
 
-Sizes = Float[Array, "curve size"]
-Column = Float[Array, "curve 1"]
-
-# A bell is joined to its plateau by a logistic of this slope, so the curve is smooth.
-_BLEND = 5.0
 _UNSCALED, _AT_MAXIMUM = -1, -2
-
-
-def logistic(size: Sizes, z50: Column, slope: Column) -> Sizes:
-    return sigmoid(slope * (size - z50))
-
-
-def double_logistic(size: Sizes, z50: Column, slope: Column, *down: Column) -> Sizes:
-    z50_down, slope_down = down
-    return logistic(size, z50, slope) * logistic(size, z50_down, -slope_down)
-
-
-def ascending_normal(size: Sizes, peak: Column, width: Column, floor: Column | float = 0) -> Sizes:
-    bell = floor + (1 - floor) * jnp.exp(-0.5 * ((size - peak) / width) ** 2)
-    plateau = sigmoid(_BLEND * (size - peak))
-    return (1 - plateau) * bell + plateau
-
-
-def double_normal(size: Sizes, peak: Column, width: Column, floor: Column, *down: Column) -> Sizes:
-    peak_down, width_down, floor_down = down
-    falling = ascending_normal(-size, -peak_down, width_down, floor_down)
-    return ascending_normal(size, peak, width, floor) * falling
-
-
-def spline(
-    size: Sizes, knots: Float[Array, "curve knot"], heights: Float[Array, "curve knot"]
-) -> Sizes:
-    """A cubic spline with zero slope at its end knots; the end cubics continue outside."""
-    n = knots.shape[1]
-    step = jnp.diff(knots)
-    left, right = jnp.pad(step, ((0, 0), (1, 0))), jnp.pad(step, ((0, 0), (0, 1)))
-    system = (
-        left[..., None] * np.eye(n, k=-1)
-        + 2 * (left + right)[..., None] * np.eye(n)
-        + right[..., None] * np.eye(n, k=1)
-    )
-    bends = 6 * jnp.diff(jnp.pad(jnp.diff(heights) / step, ((0, 0), (1, 1))))
-    curvature = jnp.linalg.solve(system, bends[..., None])[..., 0]
-    piece = (size[..., None] >= knots[:, None, 1:-1]).sum(-1)
-
-    def at(array: Array, shift: int) -> Sizes:
-        return jnp.take_along_axis(array, piece + shift, 1)
-
-    width = at(step, 0)
-    b = (size - at(knots, 0)) / width
-    a = 1 - b
-    cubic = ((a**3 - a) * at(curvature, 0) + (b**3 - b) * at(curvature, 1)) * width**2 / 6
-    return a * at(heights, 0) + b * at(heights, 1) + cubic
-
-
-_FORMS: dict[str, tuple[Callable[..., Sizes], tuple[str, ...]]] = {
-    "logistic": (logistic, ("z50", "slope")),
-    "double_logistic": (double_logistic, ("z50", "slope", "z50_down", "slope_down")),
-    "ascending_normal": (ascending_normal, ("peak", "width")),
-    "double_normal": (
-        double_normal,
-        ("peak", "width", "floor", "peak_down", "width_down", "floor_down"),
-    ),
-}
 
 
 class _Form(NamedTuple):
@@ -137,7 +76,8 @@ class CurveList:
         if curve.knots is not None:
             given = [*curve.knots, *(curve.knot_values or ())]
         else:
-            given = [getattr(curve, field) or 0.0 for field in _FORMS[curve.form][1]]
+            fields = inspect.getfullargspec(formula_of(curve.form)).args[1:]
+            given = [getattr(curve, field) or 0.0 for field in fields]
         columns = [scope.by_year(value, curve.years) for value in given]
         if curve.z95 is not None:
             z50, z95 = columns[0], scope.by_year(curve.z95, curve.years)
@@ -198,7 +138,7 @@ def _evaluate(form: _Form, values: Values, arguments: np.ndarray, sizes: Sizes) 
         if form.flat_outside:
             sizes = jnp.clip(sizes, knots[:, :1], knots[:, -1:])
         return (sigmoid if form.link == "logit" else jnp.exp)(spline(sizes, knots, heights))
-    return _FORMS[form.name][0](sizes, *values(arguments.T[..., None]))
+    return formula_of(form.name)(sizes, *values(arguments.T[..., None]))
 
 
 def _rescale(shapes: Sizes, scaled_at: np.ndarray, n_bins: int) -> Sizes:

@@ -5,9 +5,9 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
+from crabjax.model.checking.usage import Use, parameter_years, uses
 from crabjax.model.editing.random import process_parameters
 from crabjax.model.stock import Model
-from crabjax.model.usage import Use, parameter_years, uses
 
 ALWAYS = 0  # a year that no peel reaches
 

@@ -1,13 +1,14 @@
 """Turns the values in a model's settings into nodes of the tape, by year, class and size."""
 
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from crabjax.errors import InputError
 from crabjax.inference.problem import ParameterTable
+from crabjax.model.editing.hold import in_force
 from crabjax.model.formula import Call, Name, Tree, names_in, parse_formula
 from crabjax.model.settings import Value, formulas_in
 from crabjax.model.stock import Model
@@ -78,7 +79,7 @@ class Scope:
         done: dict[Any, list[int]] = {}
         for row in self.rows(ranges):
             year = int(self.years[row])
-            current = self._in_year(value, year)
+            current = in_force(self.model, value, year)
             by_year, by_size = self.varies(current)
             key = (current, year if by_year else None)
             if key not in done:
@@ -88,7 +89,7 @@ class Scope:
         return nodes
 
     def term(self, value: Value, year: int, size_bin: int | None = None) -> Term:
-        current = self._in_year(value, year)
+        current = in_force(self.model, value, year)
         by_year, by_size = self.varies(current)
         if by_size and size_bin is None:
             raise InputError(
@@ -136,11 +137,6 @@ class Scope:
         by_year = Name("year") in names or bool(self.span(names, "years"))
         by_size = Name("size") in names or bool(self.span(names, "bins"))
         return by_year, by_size or isinstance(value, tuple)
-
-    def _in_year(self, value: Value, year: int) -> Any:
-        if not isinstance(value, Mapping):
-            return value
-        return next((value[k] for k in reversed(value) if year in self.model.years_in(k)), 0.0)
 
     def _evaluate(self, tree: Tree, year: int, size_bin: int | None) -> Term:
         if isinstance(tree, float):

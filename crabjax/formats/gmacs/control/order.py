@@ -17,7 +17,7 @@ from crabjax.formats.gmacs.observations import Observations
 from crabjax.formats.gmacs.run_file import expect_end
 from crabjax.model.biology import MatureBiomass, Molting, NaturalMortality, Weight
 from crabjax.model.parameters import Penalty
-from crabjax.model.stock import MOST_PARAMETERS
+from crabjax.model.sections import MOST_PARAMETERS
 
 _ROW = 7  # values in a leading row before 2.20
 

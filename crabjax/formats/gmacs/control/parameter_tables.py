@@ -13,7 +13,7 @@ from crabjax.formats.gmacs.data_file import DataFile
 from crabjax.formats.gmacs.versions import Version
 from crabjax.model.parameters import Parameter, Penalty, Prior
 from crabjax.model.ranges import as_ranges
-from crabjax.model.stock import MOST_PARAMETERS, MOST_PHASES, Slot
+from crabjax.model.sections import MOST_PARAMETERS, MOST_PHASES, Slot
 
 T = TypeVar("T", bound=Hashable)
 Yearly = list[str]  # a formula for each of `DataFile.years`

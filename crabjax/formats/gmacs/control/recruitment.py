@@ -14,7 +14,7 @@ from crabjax.formats.gmacs.control.parameter_tables import (
 from crabjax.formats.gmacs.data_file import SHELLS
 from crabjax.model.biology import FirstYear, InitialNumbers, Recruitment, RecruitSizes
 from crabjax.model.parameters import Penalty
-from crabjax.model.stock import MOST_YEARS
+from crabjax.model.sections import MOST_YEARS
 
 UNFISHED, FISHED, FREE, SCALED, EMPTY = 0, 1, 2, 3, 5
 _LOGIT_LIMIT = 100.0

@@ -3,23 +3,11 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from crabjax.model.curves import Curve
 from crabjax.model.formula import names_in, parse_formula
-from crabjax.model.settings import Settings, Within, formulas_in
-from crabjax.model.stock import Model
+from crabjax.model.sections import Sections
+from crabjax.model.settings import Holds, Settings, Within, formulas_in, marks_of
 
-CURVE_FIELDS = {"selectivity", "availability", "retention", "probability", "curve"}
-VALUE_FIELDS = {
-    *("mortality_share", "numbers", "male_share", "total", "recruitment", "rate", "weight"),
-    *("shape", "shape2", "scale", "shares", "mean", "median", "sd", "df", "natural_mortality"),
-    *("intercept", "slope", "coefficient", "exponent", "pre_molt", "post_molt", "increment"),
-    *("max_retention", "handling_mortality", "catchability", "multiplier", "female_ratio"),
-    *("z50", "z95", "z50_down", "slope_down", "peak", "width", "floor", "peak_down"),
-    *("width_down", "floor_down", "knots", "knot_values", "values"),
-    *("extra_cv", "sample_size_scale", "dispersion"),
-}
-_LISTS_OF_VALUES = {"knots", "knot_values", "pre_molt", "post_molt"}
-_NOT_SETTINGS = {"tables", "origin", "corrections", "sources", "units", "locate"}
+_NOT_SETTINGS = {"tables", "origin", "corrections", "sources", "units", "locate", "blocks"}
 
 
 class Use(NamedTuple):
@@ -35,7 +23,7 @@ class Use(NamedTuple):
         return ".".join(self.path)
 
 
-def uses(model: Model) -> Iterator[Use]:
+def uses(model: Sections) -> Iterator[Use]:
     """Every value and every named curve in the settings."""
     every_year = model.years_in("all")
     for field, item in model:
@@ -46,7 +34,7 @@ def uses(model: Model) -> Iterator[Use]:
             yield from _within(model, item, (field,), every_year)
 
 
-def parameter_years(model: Model, use: Use) -> Iterator[tuple[str, int]]:
+def parameter_years(model: Sections, use: Use) -> Iterator[tuple[str, int]]:
     """Each name in a value, with the first year in which it acts there."""
     periods = use.value if isinstance(use.value, Mapping) else {"all": use.value}
     for ranges, value in periods.items():
@@ -56,12 +44,12 @@ def parameter_years(model: Model, use: Use) -> Iterator[tuple[str, int]]:
                 yield name.name, min(years)
 
 
-def used_parameters(model: Model) -> set[str]:
+def used_parameters(model: Sections) -> set[str]:
     return {name for use in uses(model) for name, _ in parameter_years(model, use)}
 
 
 def _within(
-    model: Model, item: Any, path: tuple[str, ...], years: tuple[int, ...]
+    model: Sections, item: Any, path: tuple[str, ...], years: tuple[int, ...]
 ) -> Iterator[Use]:
     if isinstance(item, Settings):
         own = getattr(item, "years", None)
@@ -71,16 +59,15 @@ def _within(
             here = (*path, field)
             if value is None:
                 continue
-            marks = type(item).model_fields[field].metadata
-            limits = next((mark for mark in marks if isinstance(mark, Within)), None)
-            if field in CURVE_FIELDS:
+            holds, limits, listed = marks_of(type(item))[field]
+            if holds is Holds.CURVE:
                 name = value if isinstance(value, str) else None
                 yield Use(here, years, curve=name, limits=limits, choice=value)
             if _holds_settings(value):
                 yield from _within(model, value, here, years)
-            elif field in _LISTS_OF_VALUES:
+            elif listed:
                 yield from (Use(here, years, one) for one in value)
-            elif field in VALUE_FIELDS or (field == "of" and path[0] == "penalties"):
+            elif holds is Holds.VALUE or (limits and not holds):
                 yield Use(here, years, value, limits=limits)
     elif isinstance(item, Mapping):
         for name, value in item.items():
@@ -92,4 +79,4 @@ def _within(
 
 def _holds_settings(value: Any) -> bool:
     first = value[0] if isinstance(value, tuple) and value else value
-    return isinstance(first, Settings | Curve)
+    return isinstance(first, Settings)
