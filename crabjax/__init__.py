@@ -9,11 +9,11 @@ from crabjax.version import __version__
 _HOMES = {
     "InputError": "crabjax.errors",
     "load": "crabjax.results.loading",
-    "build": "crabjax.results.authoring",
+    "build": "crabjax.results.loading",
     "check": "crabjax.results.authoring",
     "convert": "crabjax.results.authoring",
     "init": "crabjax.results.authoring",
-    "models": "crabjax.results.authoring",
+    "models": "crabjax.results.loading",
     "simulate": "crabjax.results.authoring",
     "assess": "crabjax.assessment.assess",
     "evaluate": "crabjax.results.fit",

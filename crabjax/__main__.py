@@ -1,3 +1,5 @@
+"""Runs the command as `python -m crabjax`."""
+
 from crabjax.cli import main
 
 main()

@@ -9,7 +9,7 @@ from typing import Any
 # Each module of that release, and those that now hold its names.
 _HOMES = {
     "assessment": "assessment.assess",
-    "authoring": "results.authoring",
+    "authoring": "results.authoring results.loading",
     "comparison": "results.comparison",
     "fitting": "results.fit",
     "goodness": "studies.residuals studies.reweighting",

@@ -2,8 +2,9 @@
 
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -22,10 +23,10 @@ from crabjax.model.stock import Model
 from crabjax.model.tiers.settings import AverageCatch
 from crabjax.model.tiers.stocks import Tier4Model, Tier5Model, TierModel
 from crabjax.model.units import tonnes_in
+from crabjax.population.description import describe
 from crabjax.results.fit import Fit
-from crabjax.results.loading import AnyModel
+from crabjax.results.loading import AnyModel, warn_of
 from crabjax.results.plausibility import input_checks
-from crabjax.results.setup import warn_of
 from crabjax.results.study import size_structured
 
 Tables = dict[str, pd.DataFrame]
@@ -33,43 +34,31 @@ Facts = dict[str, Any]
 
 
 def advise(
-    model: AnyModel, evidence: Evidence, plan: Plan, history: pd.DataFrame
+    model: AnyModel,
+    form: Callable[..., Advice],
+    evidence: Evidence,
+    plan: Plan,
+    history: pd.DataFrame,
 ) -> tuple[Facts, Tables]:
+    """`form` gives the advice for this kind of model, and adds to the facts and the tables."""
+    about: Any = getattr(model, "settings", model)
     facts: Facts = {
         "model": model.name,
-        "origin": None,
+        "origin": model.origin and model.origin.summary(),
         "verification": None,
         "units": {"biomass": model.units.biomass, "numbers": model.units.numbers},
         "faults": model.faults(),
-        "corrected_ofl": None,
+        "corrected_ofl": evidence.fit and evidence.fit.corrected_ofl,
         "ofl_basis": "control rule",
+        "notes": [*about.notes, *[f"Source: {about.source}"] * bool(about.source)],
+        "calendar_years": about.calendar_years,
     }
     tables: Tables = {}
-    if isinstance(model, TierModel):
-        source = [f"Source: {model.settings.source}"] if model.settings.source else []
-        facts["notes"] = [*model.settings.notes, *source]
-        facts["calendar_years"] = model.settings.calendar_years
-    else:
-        facts["notes"] = [*model.notes, *[f"Source: {model.source}"] * bool(model.source)]
-        facts["units"]["size"] = model.units.size
-        facts["origin"] = model.origin and model.origin.summary()
-        facts["calendar_years"] = model.calendar_years
-
-    if isinstance(model, Tier5Model):
-        warn_of(model.remarks)
-        evidence.note("input", input_checks(model.remarks), decisive=True)
-        advice = _tier_5(model, plan, facts, tables)
-    else:
-        assert evidence.fit is not None
-        facts["corrected_ofl"] = evidence.fit.corrected_ofl
-        if isinstance(model, Tier4Model):
-            advice = _tier_4(model, evidence.fit, plan, facts, tables)
-        else:
-            advice = _size_structured(model, evidence.fit, plan, tables)
-        if evidence.posterior is not None and facts["ofl_basis"] == "control rule":
-            draws = evidence.posterior.draws.derived["ofl"].ravel()
-            tables["ofl_draws"] = pd.DataFrame({"ofl": draws})
-            advice = replace(advice, max_abc=max_abc_below(advice.ofl, draws, plan.p_star))
+    advice = form(model, evidence, plan, facts, tables)
+    if evidence.posterior is not None and facts["ofl_basis"] == "control rule":
+        draws = evidence.posterior.draws.derived["ofl"].ravel()
+        tables["ofl_draws"] = pd.DataFrame({"ofl": draws})
+        advice = replace(advice, max_abc=max_abc_below(advice.ofl, draws, plan.p_star))
 
     tonnes = tonnes_in(model.units.biomass) or 1.0
     last = history.reindex([advice.year - 1]).apply(pd.to_numeric, errors="coerce").iloc[0] / tonnes
@@ -82,7 +71,11 @@ def advise(
     return {**facts, **advice.summary()}, tables
 
 
-def _tier_5(model: Tier5Model, plan: Plan, facts: Facts, tables: Tables) -> Advice:
+def tier_5_advice(
+    model: Tier5Model, evidence: Evidence, plan: Plan, facts: Facts, tables: Tables
+) -> Advice:
+    warn_of(model.remarks)
+    evidence.note("input", input_checks(model.remarks), decisive=True)
     settings = model.settings
     ofl = _average_catch(model, settings.average_catch, plan, facts, tables)
     years = {year for own in model.averaged_years(settings.average_catch).values() for year in own}
@@ -116,7 +109,10 @@ def _average_catch(
     return tier5.average_catch(components)
 
 
-def _tier_4(model: Tier4Model, fit: Fit, plan: Plan, facts: Facts, tables: Tables) -> Advice:
+def tier_4_advice(
+    model: Tier4Model, evidence: Evidence, plan: Plan, facts: Facts, tables: Tables
+) -> Advice:
+    fit = cast(Fit, evidence.fit)
     settings, derived = model.settings, fit.point.derived
     smoother = smoother_of(fit)
     tables |= {f"smoother_{name}": table for name, table in smoother.tables().items()}
@@ -146,10 +142,11 @@ def _tier_4(model: Tier4Model, fit: Fit, plan: Plan, facts: Facts, tables: Table
     return advice
 
 
-def _size_structured(model: Model, fit: Fit, plan: Plan, tables: Tables) -> Advice:
-    from crabjax.population.description import describe
-
-    settings = model.reference_points
+def size_structured_advice(
+    model: Model, evidence: Evidence, plan: Plan, facts: Facts, tables: Tables
+) -> Advice:
+    fit, settings = cast(Fit, evidence.fit), model.reference_points
+    facts["units"]["size"] = model.units.size
     tables |= describe(model, fit.parameters)
     tables["directed_fishing"].insert(1, "mmb", fit.point.derived["mmb"])
     years = model.years_in(settings.recruitment_years)

@@ -1,18 +1,24 @@
 """The whole assessment: the advice, the evidence for it, and the report."""
 
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 from matplotlib.figure import Figure
 
 from crabjax import runtime
-from crabjax.assessment.advice import ChosenRule, advise
-from crabjax.assessment.diagnostics import gather
+from crabjax.assessment.advice import (
+    ChosenRule,
+    advise,
+    size_structured_advice,
+    tier_4_advice,
+    tier_5_advice,
+)
+from crabjax.assessment.diagnostics import StockStudies, Studies, SurveyStudies, gather
 from crabjax.assessment.evidence import Author, Evidence
 from crabjax.assessment.plan import Plan
 from crabjax.errors import InputError
@@ -22,8 +28,10 @@ from crabjax.inference.checks import Check, all_passed
 from crabjax.inference.execution.batch import Progress
 from crabjax.inference.execution.cluster import connected
 from crabjax.management.abc import P_STAR
+from crabjax.management.advice import Advice
 from crabjax.management.harvest_rules import LARGE_SIZE, Rule
-from crabjax.model.tiers.stocks import Tier5Model, TierModel
+from crabjax.model.stock import Model
+from crabjax.model.tiers.stocks import Tier4Model, Tier5Model
 from crabjax.report.contents import sections
 from crabjax.report.items import Plot
 from crabjax.report.page import write_report
@@ -31,13 +39,25 @@ from crabjax.report.standard_tables import standard_tables
 from crabjax.results.calls import public
 from crabjax.results.comparison import compare as compare_results
 from crabjax.results.fit import Fit, fit, verdict, warn_unless_trusted
-from crabjax.results.loading import AnyModel, load
+from crabjax.results.loading import AnyModel, Parameters, load
 from crabjax.results.posterior import Posterior
 from crabjax.results.progress import reporting
-from crabjax.results.setup import Parameters, Setup, inputs_of
+from crabjax.results.setup import Setup, inputs_of
 from crabjax.results.study import claim_rules
 from crabjax.store.files import plain
 from crabjax.store.folder import ResultFolder
+
+
+class _Family(NamedTuple):
+    advice: Callable[..., Advice]
+    studies: type[Studies] | None  # None if there is no fit
+
+
+_FAMILIES: dict[type, _Family] = {
+    Model: _Family(size_structured_advice, StockStudies),
+    Tier4Model: _Family(tier_4_advice, SurveyStudies),
+    Tier5Model: _Family(tier_5_advice, None),
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -114,13 +134,13 @@ def assess(
     With `out`, write the report, its tables and figures, and `summary.json`.
     """
     model = load(model)
+    family = _FAMILIES[type(model)]
     buffer = model.reference_points.buffer if buffer is None else buffer
     schedule = (chains, draws, warmup, target_accept)
     plan = Plan(jitters, peels, *schedule, skip, profiles, p_star, buffer, compare, seed).checked()
     past = read_history(Path(history) if history else None)
-    if history is None and isinstance(model, TierModel):
-        past = model.history
-    if isinstance(model, Tier5Model) and (parameters is not None or compare or profiles):
+    past = past if history else getattr(model, "history", past)
+    if family.studies is None and (parameters is not None or compare or profiles):
         raise InputError(f"{model.name} is in Tier 5, so it has no fit to start or compare.")
     for path in plan.compare:  # a wrong folder should not wait for the fit
         compare_results({"once": path, "again": path})
@@ -131,8 +151,10 @@ def assess(
     settings = {**plan.settings(), "history": hashes(history)}
     settings["rule"] = chosen and [chosen.name, large_size, average_years]
     with runtime.on_device(device), reporting(progress) as report:
-        if isinstance(model, Tier5Model):
-            folder, evidence = _claim_for_tier_5(out, model, settings, seed), Evidence()
+        if family.studies is None:
+            evidence, folder = Evidence(), None
+            if out is not None:
+                folder = ResultFolder.claim(out, "assess", inputs_of(model), settings, seed)
         else:
             setup = Setup.of(model, parameters, corrected)
             author = Author.of(setup.model)
@@ -142,9 +164,9 @@ def assess(
             with warnings.catch_warnings():  # each study's verdict is in the assessment's own
                 warnings.filterwarnings("ignore", category=RuntimeWarning)
                 fitted = fit(model, setup.start, corrected=corrected, out=out, progress=report)
-                evidence = gather(fitted, plan, scheduler, out, report)
+                evidence = gather(family.studies, fitted, plan, scheduler, out, report)
             author.record(evidence, from_author)
-        advice, tables = advise(model, evidence, plan, past)
+        advice, tables = advise(model, family.advice, evidence, plan, past)
         if chosen is not None and evidence.fit is not None:
             advice |= chosen.advice(evidence.fit, advice["abc"])
             if folder is not None:
@@ -162,11 +184,3 @@ def assess(
     result = Assessment(evidence.fit, evidence.posterior, tables, tuple(evidence.checks), summary)
     warn_unless_trusted("This assessment is not to be trusted.", result.checks)
     return result
-
-
-def _claim_for_tier_5(
-    out: str | Path | None, model: Tier5Model, settings: Mapping[str, Any], seed: int
-) -> ResultFolder | None:
-    if out is None:
-        return None
-    return ResultFolder.claim(out, "assess", inputs_of(model), settings, seed)

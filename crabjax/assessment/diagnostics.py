@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
@@ -19,7 +19,6 @@ from crabjax.assessment.plan import Plan
 from crabjax.errors import InputError, unknown
 from crabjax.inference.checks import Check
 from crabjax.inference.execution.batch import Progress
-from crabjax.inference.problem import peeled
 from crabjax.model.tiers.stocks import Tier4Model
 from crabjax.results.comparison import compare
 from crabjax.results.fit import Fit
@@ -37,7 +36,7 @@ _MISSING_SURVEY_PEELS = 3
 
 
 @dataclass
-class _Studies:
+class Studies:
     fit: Fit
     plan: Plan
     evidence: Evidence
@@ -69,26 +68,18 @@ class _Studies:
             key, rows = f"{name}_{table}", getattr(study, table).assign(**labels)
             self.evidence.tables[key] = pd.concat([self.evidence.tables.get(key), rows])
 
-    def residuals(self) -> None:
-        found = residuals(self.fit, seed=self.plan.seed, out=self.options["out"])
-        self.evidence.note("residuals", found.checks)
-        tables = {f"fit_{name}": getattr(found, name) for name in found.TABLES}
-        self.evidence.tables |= {name: table for name, table in tables.items() if len(table)}
+    def examine(self) -> None:
+        """What this kind of model shows of any fit, even one that failed."""
+        raise NotImplementedError
 
-    def survey_residuals(self) -> None:
-        """Each stratum's first has nothing to be predicted from, and is left out."""
-        rows = smoother_of(self.fit).residuals
-        if rows is not None:
-            rows = rows[rows.duplicated("strata") | (rows["index"] == "cpue")]
-            rows = rows.assign(
-                kind="indices",
-                series=rows["index"] + "[" + rows["strata"] + "]",
-                standardised=rows["residual"],
-                residual=rows["log_obs"] - rows["log_pred"],
-            )
-            self.evidence.tables["fit_statistics"] = table = statistics(rows)
-            found = (*large_residuals(rows), *pattern_checks(table))
-            self.evidence.note("residuals", found)
+    def usual_profiles(self) -> list[str]:
+        return ["ofl"]
+
+    def refit_data(self) -> None:
+        """The studies that weight the data in other ways."""
+
+    def rests_on_draws(self) -> bool:
+        return True
 
     def retro(self) -> None:
         count = self._possible_peels(self.plan.peels)
@@ -109,6 +100,39 @@ class _Studies:
         self.add_rows(found, "profile", over=over)
         self.evidence.summaries.setdefault("profile_intervals", {})[over] = found.interval
 
+    def missing_survey(self) -> None:
+        count = self._possible_peels(min(self.plan.peels, _MISSING_SURVEY_PEELS))
+        self.keep("missing_survey", missing_survey(self.fit, count, **self.batch))
+
+    def _possible_peels(self, most: int) -> int:
+        for count in range(min(most, len(self.fit.point.problem.years)), 1, -1):
+            try:
+                self.fit.point.problem.peeled(count)
+            except InputError:
+                continue
+            return count
+        return min(most, 1)
+
+
+class StockStudies(Studies):
+    def examine(self) -> None:
+        self.evidence.tables["bounds"] = self.fit.bounds
+        self.evidence.tables |= (
+            {"correlations": self.fit.correlations} if self.fit.converged else {}
+        )
+        self.attempt("residuals", self.residuals)
+
+    def refit_data(self) -> None:
+        for method in METHODS:
+            self.attempt("reweight", partial(self.reweight, method))
+        self.attempt("sensitivity", self.sensitivity)
+
+    def residuals(self) -> None:
+        found = residuals(self.fit, seed=self.plan.seed, out=self.options["out"])
+        self.evidence.note("residuals", found.checks)
+        tables = {f"fit_{name}": getattr(found, name) for name in found.TABLES}
+        self.evidence.tables |= {name: table for name, table in tables.items() if len(table)}
+
     def reweight(self, method: str) -> None:
         found = reweight(self.fit, method, **self.options)
         self.add_rows(found, "reweight", method=method)
@@ -118,29 +142,55 @@ class _Studies:
     def sensitivity(self) -> None:
         self.keep("sensitivity", sensitivity(self.fit, **self.batch))
 
-    def missing_survey(self) -> None:
-        count = self._possible_peels(min(self.plan.peels, _MISSING_SURVEY_PEELS))
-        self.keep("missing_survey", missing_survey(self.fit, count, **self.batch))
 
-    def _possible_peels(self, most: int) -> int:
-        for count in range(min(most, len(self.fit.point.problem.years)), 1, -1):
-            try:
-                peeled(self.fit.point.problem, count)
-            except InputError:
-                continue
-            return count
-        return min(most, 1)
+class SurveyStudies(Studies):
+    def examine(self) -> None:
+        self.attempt("residuals", self.residuals)
+        found = smoother_of(self.fit).other_optima
+        self.evidence.note(
+            "fit", (Check("better_optimum", True, text, warning=True) for text in found)
+        )
+
+    def usual_profiles(self) -> list[str]:
+        """The OFL depends on random effects, so it has none."""
+        return (
+            self.fit.estimates.query("parameter == 'process_error' and se > 0").index[:4].tolist()
+        )
+
+    def rests_on_draws(self) -> bool:
+        f_ofl = float(self.fit.point.derived["f_ofl"])
+        return cast(Tier4Model, self.fit.model).average_at(f_ofl) is None
+
+    def residuals(self) -> None:
+        """Each stratum's first has nothing to be predicted from, and is left out."""
+        rows = smoother_of(self.fit).residuals
+        if rows is not None:
+            rows = rows[rows.duplicated("strata") | (rows["index"] == "cpue")]
+            rows = rows.assign(
+                kind="indices",
+                series=rows["index"] + "[" + rows["strata"] + "]",
+                standardised=rows["residual"],
+                residual=rows["log_obs"] - rows["log_pred"],
+            )
+            self.evidence.tables["fit_statistics"] = table = statistics(rows)
+            found = (*large_residuals(rows), *pattern_checks(table))
+            self.evidence.note("residuals", found)
 
 
 def gather(
-    fit: Fit, plan: Plan, scheduler: str | None, out: str | Path | None, progress: Progress
+    kind: type[Studies],
+    fit: Fit,
+    plan: Plan,
+    scheduler: str | None,
+    out: str | Path | None,
+    progress: Progress,
 ) -> Evidence:
     """Go on from a jitter if it beats the fit. A fit that failed gets only its residuals."""
     for over in plan.profiles:
         _require_profile(fit, over)
     options: dict[str, Any] = {"out": out, "progress": progress}
     evidence = Evidence()
-    studies, jittered = _Studies(fit, plan, evidence, options, scheduler), []
+    studies, jittered = kind(fit, plan, evidence, options, scheduler), []
     studies.attempt(
         "jitter",
         lambda: jittered.append(jitter(fit, plan.jitters, seed=plan.seed, **studies.batch)),
@@ -150,21 +200,14 @@ def gather(
     if jittered:
         _record_jitter(studies, jittered[0])
 
-    sized = not isinstance(fit.model, Tier4Model)
-    studies.attempt("residuals", studies.residuals if sized else studies.survey_residuals)
-    if isinstance(fit.model, Tier4Model):
-        found = smoother_of(fit).other_optima
-        evidence.note("fit", (Check("better_optimum", True, text, warning=True) for text in found))
+    studies.examine()
     if fit.converged:
-        record_posterior(evidence, posterior_of(fit, plan, out, progress))
+        record_posterior(evidence, posterior_of(fit, plan, out, progress), studies.rests_on_draws())
         studies.attempt("retro", studies.retro)
         studies.attempt("hindcast", studies.hindcast)
-        for over in plan.profiles or _usual_profiles(fit):
+        for over in plan.profiles or studies.usual_profiles():
             studies.attempt("profile", partial(studies.profile, over))
-        if sized:
-            for method in METHODS:
-                studies.attempt("reweight", partial(studies.reweight, method))
-            studies.attempt("sensitivity", studies.sensitivity)
+        studies.refit_data()
         studies.attempt("missing-survey", studies.missing_survey)
     if plan.compare:
         others = compare({**{str(path): path for path in plan.compare}, "this assessment": fit})
@@ -175,7 +218,7 @@ def gather(
     return evidence
 
 
-def _record_jitter(studies: _Studies, found: Jitter) -> None:
+def _record_jitter(studies: Studies, found: Jitter) -> None:
     advice = "Everything here is from the better fit, whose estimates are in jitter/best."
     checks = [replace(c, advice=advice) if c.name == "better_optimum" else c for c in found.checks]
     studies.evidence.note("jitter", checks)
@@ -194,10 +237,3 @@ def _require_profile(fit: Fit, over: str) -> None:
     known += [f"{name}[{year}]" for name, year in series[["quantity", "year"]].to_numpy()]
     if over not in known:
         raise InputError(f"{fit.model.name}: {unknown('parameter or quantity', over, known)}")
-
-
-def _usual_profiles(fit: Fit) -> list[str]:
-    """The OFL; or, where that depends on random effects, each process error."""
-    if not isinstance(fit.model, Tier4Model):
-        return ["ofl"]
-    return fit.estimates.query("parameter == 'process_error' and se > 0").index[:4].tolist()

@@ -13,7 +13,7 @@ from crabjax.assessment.plan import Plan
 from crabjax.errors import InputError
 from crabjax.inference.checks import Check
 from crabjax.inference.execution.batch import Progress
-from crabjax.inference.laplace_solution import LaplaceSolution
+from crabjax.inference.laplace.small_fit import LaplaceFit
 from crabjax.inference.sampling.draws import draw
 from crabjax.inference.sampling.nuts import Schedule
 from crabjax.model.stock import Model
@@ -66,8 +66,8 @@ class Evidence:
 
 
 def smoother_of(fit: Fit) -> SmootherFit:
-    assert isinstance(fit.model, Tier4Model) and isinstance(fit.point, LaplaceSolution)
-    return SmootherFit(fit.model.survey, fit.point.laplace)
+    assert isinstance(fit.model, Tier4Model) and isinstance(fit.point.marginal, LaplaceFit)
+    return SmootherFit(fit.model.survey, fit.point.marginal)
 
 
 def record_fit(evidence: Evidence, fit: Fit) -> None:
@@ -92,9 +92,6 @@ def record_fit(evidence: Evidence, fit: Fit) -> None:
     }
     if len(fit.processes):
         evidence.tables["processes"] = fit.processes
-    if not isinstance(fit.model, Tier4Model):
-        evidence.tables["bounds"] = fit.bounds
-        evidence.tables |= {"correlations": fit.correlations} if fit.converged else {}
 
 
 def posterior_of(fit: Fit, plan: Plan, out: str | Path | None, progress: Progress) -> Posterior:
@@ -117,11 +114,9 @@ def posterior_of(fit: Fit, plan: Plan, out: str | Path | None, progress: Progres
     return posterior
 
 
-def record_posterior(evidence: Evidence, posterior: Posterior) -> None:
-    model, f_ofl = posterior.fit.model, float(posterior.fit.point.derived["f_ofl"])
-    by_average = isinstance(model, Tier4Model) and model.average_at(f_ofl) is not None
+def record_posterior(evidence: Evidence, posterior: Posterior, decisive: bool) -> None:
     evidence.posterior = posterior
-    evidence.note("posterior", posterior.checks, decisive=not by_average)
+    evidence.note("posterior", posterior.checks, decisive)
     summary = posterior.summary()
     shown = ("ofl", "max_abc_error", "chains", "draws", "divergences", "min_ess_bulk", "max_r_hat")
     evidence.summaries["posterior"] = {name: summary[name] for name in shown}

@@ -13,7 +13,7 @@ from crabjax.cli.commands.prepare import prepare
 from crabjax.cli.commands.sample import sample
 from crabjax.cli.commands.smooth import smooth
 from crabjax.cli.commands.verify import verify
-from crabjax.cli.options import with_reading_options
+from crabjax.cli.options import with_shared_options
 from crabjax.cli.output import plain_errors
 from crabjax.cli.studies.jitter import jitter
 from crabjax.cli.studies.laplace_check import laplace_check
@@ -52,7 +52,7 @@ COMMANDS = (
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 for command in COMMANDS:
-    app.command()(plain_errors(with_reading_options(command)))
+    app.command()(plain_errors(with_shared_options(command)))
 
 
 def _print_version(wanted: bool) -> None:

@@ -1,12 +1,16 @@
-"""Arguments that several commands share."""
+"""The options that several commands share."""
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
+
+import crabjax
+from crabjax.cli.output import Summary, finish
 
 Model = Annotated[
     str,
@@ -28,7 +32,11 @@ Json = Annotated[bool, Option("--json", help="Print one JSON object instead of t
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Send the refits to this Dask scheduler.")
 ]
-_OPTIONS = {
+
+Laplace = Annotated[
+    str | None, Option(metavar="FORM", help="Derivatives for random effects: differences or exact.")
+]
+_READING = {
     "program_version": Annotated[
         str | None,
         Option(metavar="V", help="Read the files as this version of GMACS or TCSAM02."),
@@ -50,26 +58,53 @@ _OPTIONS = {
 }
 
 
-def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
-    """If any of them is given, the command receives its model loaded."""
-    signature = inspect.signature(command)
-    if getattr(signature.parameters.get("model"), "annotation", None) != Model:
+@dataclass(frozen=True)
+class Run:
+    """The options of every command that evaluates or fits a model, and what it does with them."""
+
+    model: Model
+    parameters: Parameters = None
+    corrected: Corrected = False
+    device: Device = None
+    out: Out = None
+    seed: Seed = 0
+    as_json: Json = False
+
+    def call(self, function: Callable[..., Any], *args: Any, **own: Any) -> Any:
+        """One of the package's functions, with those of these options that it takes."""
+        takes = inspect.signature(function).parameters
+        return function(*args, **{k: v for k, v in vars(self).items() if k in takes}, **own)
+
+    def fit(self, **own: Any) -> Any:
+        return self.call(crabjax.fit, **own)
+
+    def show(self, result: Any, describe: Callable[[Summary], Iterable[str]]) -> None:
+        finish(result.summary(), self.as_json, describe)
+
+
+def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
+    """An argument `run` stands for the fields of `Run`. A MODEL gains options for reading it."""
+    own = dict(inspect.signature(command).parameters)
+    shared = dict(inspect.signature(Run).parameters) if own.pop("run", None) else {}
+    if getattr((shared or own).get("model"), "annotation", None) != Model:
         return command
     # An author's results are those of the model as its files have it.
-    own = {k: v for k, v in _OPTIONS.items() if k != "random" or command.__name__ != "verify"}
+    reading = {k: v for k, v in _READING.items() if k != "random" or command.__name__ != "verify"}
 
     @functools.wraps(command)
-    def run(model: Any, **settings: Any) -> None:
-        if given := {name: value for name in own if (value := settings.pop(name, None))}:
-            from crabjax.results.loading import load
+    def run(**given: Any) -> None:
+        if how := {name: value for name in reading if (value := given.pop(name))}:
+            given["model"] = crabjax.load(given["model"], **how)
+        command(*[Run(**{name: given.pop(name) for name in shared})] if shared else (), **given)
 
-            model = load(model, **given)
-        command(model, **settings)
-
-    added = [
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
-        for name, kind in own.items()
-    ]
-    run.__signature__ = signature.replace(parameters=[*signature.parameters.values(), *added])  # type: ignore[attr-defined]
-    run.__annotations__ = {**command.__annotations__, **own}
+    kind = inspect.Parameter.KEYWORD_ONLY
+    every = [p.replace(kind=kind) for p in (own | shared).values()]
+    every += [inspect.Parameter(k, kind, default=None, annotation=v) for k, v in reading.items()]
+    run.__signature__ = inspect.Signature(every)  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in every}
     return run
+
+
+def given(values: dict[str, Any], *leaving_out: str) -> dict[str, Any]:
+    """A command's `locals()`, for the Python function whose arguments have the same names."""
+    return {k: v for k, v in values.items() if k not in ("run", *leaving_out) and v is not None}

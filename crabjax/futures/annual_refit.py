@@ -1,6 +1,5 @@
 """The estimator of a closed loop: the assessment, refitted as each year's data arrive."""
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -8,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
 from crabjax.futures.observing import Observer
 from crabjax.futures.outlook import Outlook, Outlooks
@@ -16,8 +16,9 @@ from crabjax.inference.execution.batch import run_task
 from crabjax.inference.optimise.warm_start import Warm, cold_start, refit
 from crabjax.inference.problem import Data, Problem
 from crabjax.model.editing.extend import RECRUITS, pad
+from crabjax.model.observations import YEARLY
 from crabjax.model.stock import Model
-from crabjax.population.likelihoods.compositions.rows import Composition, bin_map
+from crabjax.population.predictions import listed
 from crabjax.population.problem import fingerprint
 
 _CLOSED = -40.0  # a log capture rate
@@ -30,27 +31,14 @@ class Estimator:
     def __init__(
         self, model: Model, stored: Mapping[str, float], years: int, recruitment_sd: float
     ) -> None:
-        self.assessed, self.conventions = model.last_year, model.conventions
+        self.assessed = model.last_year
         padded, self.fleets = pad(model, model.last_year + max(years - 1, 1), recruitment_sd)
         self.outlooks = Outlooks(padded, stored)
-        engine, rows = self.outlooks.engine, self.outlooks.rows
+        engine = self.outlooks.engine
         self.problem = replace(
             self.outlooks.problem, key=fingerprint(engine), derived=engine.derived
         )
         self.positions = {name: i for i, name in enumerate(self.problem.parameters.names)}
-        self.bin_maps = {one.name: bin_map(model, one) for one in model.size_compositions}
-        self.compositions = {k: v for k, v in rows.items() if k.startswith("compositions/")}
-
-        # By the year whose assessment first has them: the rows to come.
-        self.totals: dict[int, list[Any]] = defaultdict(list)
-        for row in rows["totals"].itertuples() if "totals" in rows else ():
-            self.totals[row.kept_from].append((row.Index, row.series, row.request, row.cv))
-        self.samples: dict[int, list[tuple[str, list[int]]]] = defaultdict(list)
-        for name in self.compositions:
-            part = engine.likelihoods[name]
-            for sample in np.unique(part.joined):
-                members = np.flatnonzero(part.joined == sample).tolist()
-                self.samples[int(part.kept_from[members[0]])].append((name, members))
 
         coming = np.array([name not in stored for name in self.positions])
         self.phase = np.where(coming, 0, self.problem.parameters.phase)
@@ -68,16 +56,10 @@ class Estimator:
     def outlook(self, x: np.ndarray, year: int) -> Outlook:
         return self.outlooks.at(x[None], self.in_year(year, self.phase, x).data)[0]
 
-    def monitoring(self) -> list[tuple[str, str, str, float, float]]:
-        """Each of a year's new observations: table, series, fleet, CV and sample size."""
-        year, found = self.assessed + 1, []
-        for _, series, _, cv in self.totals[year]:
-            found.append((series.table, series.name, series.fleet, cv, np.nan))
-        for name, members in self.samples[year]:
-            for part in (self.compositions[name][member] for member in members):
-                series = part.series
-                found.append((series.table, series.name, series.fleet, np.nan, part.sample_size))
-        return found
+    def monitoring(self) -> pd.DataFrame:
+        """Each of a year's new observations."""
+        rows = listed(self.outlooks.engine.likelihoods, self.outlooks.rows)
+        return rows[(rows["kept_from"] == self.assessed + 1) & rows["kind"].isin(YEARLY)]
 
 
 class Assessments:
@@ -92,9 +74,7 @@ class Assessments:
         self.warm: Warm = estimator.first
         self.start = self.warm.x.copy()
         self.data = jax.tree.map(np.copy, estimator.problem.data)
-        self.compositions: dict[str, list[Composition]] = {
-            name: list(rows) for name, rows in estimator.compositions.items()
-        }
+        self.rows = {name: rows.copy() for name, rows in estimator.outlooks.rows.items()}
         self.last_open: dict[str, int] = {}
 
     def outlook(self) -> Outlook | None:
@@ -104,8 +84,11 @@ class Assessments:
     def add_year(self, truth: Outlook, passed: Any) -> None:
         """Observe the year that has just passed and the survey after it, and refit."""
         self.year += 1
-        observer = Observer(truth, self.fisheries, self.year, jax.device_get(passed))
-        self._observe(observer)
+        observer = Observer(truth, self.fisheries, self.year, jax.device_get(passed), self.stream)
+        for name, rows in self.rows.items():
+            self.estimator.outlooks.engine.likelihoods[name].observe(
+                rows, self.data[name], observer
+            )
         self.warm = run_task(partial(refit, self.problem(), self.warm, self._free(observer)))
         if self.warm.converged:
             self.start = self.warm.x.copy()
@@ -113,25 +96,6 @@ class Assessments:
     def problem(self) -> Problem:
         """Its arrays are this object's own, and change as years are added."""
         return self.estimator.in_year(self.year, self.phase, self.start, self.data)
-
-    def _observe(self, observer: Observer) -> None:
-        estimator, totals = self.estimator, self.estimator.totals[self.year]
-        errors = self.stream(1, self.year).standard_normal(len(totals))
-        for (row, series, request, cv), error in zip(totals, errors, strict=True):
-            closed = request.fleet in self.fisheries and not observer.fished(request.fleet)
-            value = 0.0 if closed else observer.total(series, request, cv, error)
-            self.data["totals"]["value"][row] = value or 1.0
-            self.data["totals"]["use"][row] *= value > 0
-        # Each sample has its own stream, so that a closure does not shift the others' errors.
-        for number, (name, members) in enumerate(estimator.samples[self.year]):
-            rows, rng = self.compositions[name], self.stream(2, self.year, number)
-            parts = [rows[member] for member in members]
-            maps = [estimator.bin_maps[part.series.name] for part in parts]
-            drawn = observer.sizes(parts, maps, estimator.conventions, rng)
-            for member, part in zip(members, drawn, strict=True):
-                rows[member] = part
-        for name, rows in self.compositions.items():
-            self.data[name].update(estimator.outlooks.engine.likelihoods[name].data(rows))
 
     def _free(self, observer: Observer) -> np.ndarray:
         """Free the year's parameters. Returns those whose curvature the new data change most."""

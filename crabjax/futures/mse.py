@@ -115,8 +115,9 @@ class Strategies(Study[Evaluation]):
     @property
     def monitoring(self) -> pd.DataFrame:
         """The data that are simulated each year; none with perfect information."""
-        rows = self.loop.estimator.monitoring() if self.loop.estimator else []
-        return pd.DataFrame(rows, columns=["table", "series", "fleet", "cv", "sample_size"])
+        rows = self.loop.estimator.monitoring() if self.loop.estimator else pd.DataFrame()
+        rows = rows.rename(columns={"kind": "table"}).reset_index(drop=True)
+        return rows.reindex(columns=["table", "series", "fleet", "cv", "sample_size"])
 
     @property
     def checks(self) -> tuple[Check, ...]:
@@ -333,8 +334,7 @@ def require_alike(assessed: Model, truth: Model, estimator: str) -> None:
 
 def _estimator(assessed: Origin, years: int, progress: Progress) -> Estimator:
     fit, model = assessed.fit, assessed.model
-    table = fit.point.problem.parameters
-    if (table.random & table.free).any():
+    if fit.point.problem.integration:
         raise InputError(
             "A model with random processes cannot be refitted every year. Make it the operating "
             "model, and assess with one that has none."

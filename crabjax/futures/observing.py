@@ -1,8 +1,9 @@
 """What surveys and observers record of a future year: its expectation, and a draw about it."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,9 @@ import numpy as np
 from crabjax.futures.outlook import Outlook
 from crabjax.futures.step import Passed
 from crabjax.population.indexing.rules import MATURITIES, SHELLS
+from crabjax.population.likelihoods.compositions.forms import draw_sizes
 from crabjax.population.likelihoods.compositions.rows import Composition, compress_tails
 from crabjax.population.likelihoods.samples import Request
-from crabjax.population.simulation import draw_sizes
 
 _SEXES = ("male", "female")
 
@@ -25,6 +26,11 @@ class Observer:
     fisheries: Sequence[str]  # the fleet of each of the truth's fisheries
     year: int
     passed: Passed
+    stream: Callable[..., np.random.Generator] = lambda *purpose: np.random.default_rng(purpose)
+    samples: Iterator[int] = field(default_factory=count)
+
+    def errors(self, n: int) -> np.ndarray:
+        return self.stream(1, self.year).standard_normal(n)
 
     def fished(self, fleet: str) -> bool:
         own = np.asarray(self.fisheries) == fleet
@@ -54,6 +60,8 @@ class Observer:
 
     def total(self, series: Any, request: Request, cv: float, error: float) -> float:
         """A catch or an index, given a standard normal `error`. Its mean is the true value."""
+        if request.fleet in self.fisheries and not self.fished(request.fleet):
+            return 0.0
         expected = float(self.by_size(series, request).sum())
         extra, precision = self._own(series, "extra_cv", 0.0), getattr(series, "precision", 1.0)
         if series.likelihood == "lognormal":
@@ -71,9 +79,10 @@ class Observer:
         parts: Sequence[Composition],
         bin_maps: Sequence[np.ndarray],
         conventions: tuple[str, ...],
-        rng: np.random.Generator,
     ) -> list[Composition]:
         """One sample, spread over the parts of a joined composition. A closure has none."""
+        # Each sample has its own stream, so that a closure does not shift the others' errors.
+        rng = self.stream(2, self.year, next(self.samples))
         leader, fleet = parts[0].leader, parts[0].request.fleet
         expected = [
             self.by_size(part.series, part.request) @ to_data_bins
@@ -95,8 +104,8 @@ class Observer:
             found.append(replace(part, counts=counts, tails=tails))
         return found
 
-    def _own(self, series: Any, field: str, default: float) -> float:
-        return float(self.truth.series.get(f"{series.table}/{series.name}", {}).get(field, default))
+    def _own(self, series: Any, name: str, default: float) -> float:
+        return float(self.truth.series.get(f"{series.table}/{series.name}", {}).get(name, default))
 
     def _chosen(self, request: Request) -> np.ndarray:
         """The share of each class that a sample counts. Without a maturity axis, by the ogive."""

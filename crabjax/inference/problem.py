@@ -1,10 +1,11 @@
 """The one value that every model family compiles to, and all inference works on."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
 from crabjax.errors import InputError
@@ -30,32 +31,11 @@ class ParameterTable:
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
-    """An objective and its derived quantities: static structure, with data as an argument.
+class Band:
+    """Random parameters meet only those of their own chain, at most `width` positions away."""
 
-    Problems with the same `key` differ only in `parameters` and in the values inside
-    `data`, so one compiled gradient serves them all. Every field can be pickled.
-    Parameters that were fixed when it was built may be part of the structure: to move one,
-    build the problem again with that parameter free.
-    """
-
-    key: str
-    parameters: ParameterTable
-    data: Data
-    term_names: tuple[str, ...]
-    terms: Callable[[Float[Array, " parameter"], Data], Float[Array, " term"]]
-    derived: Callable[[Float[Array, " parameter"], Data], dict[str, Array]]
-    years: tuple[int, ...] = ()
-    """Labels of the derived time series. A peel has fewer, and the series' tails mean nothing."""
-    anchors: frozenset[str] = frozenset()
-    """Terms that only pin down a flat direction: minimised and sampled, but not reported."""
-    peel: Callable[["Problem", int], "Problem"] | None = None
-    """`peel(problem, n)` drops the last n years. It keeps the key and the start values."""
-    structure: Mapping[str, Any] = field(default_factory=dict)
-    """Optional facts that a method can exploit, such as the random parameters' bandwidth."""
-
-    def starting_at(self, start: Float[np.ndarray, " parameter"]) -> "Problem":
-        return replace(self, parameters=replace(self.parameters, start=np.asarray(start, float)))
+    chains: Int[np.ndarray, "chain position"]  # indices of parameters; -1 pads a short chain
+    width: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,30 +79,102 @@ class Process:
         return 0.0 if self.mean is None else float(x[self.mean])
 
 
-def processes_of(problem: Problem) -> tuple[Process, ...]:
-    return problem.structure.get("processes", ())
+@dataclass(frozen=True, eq=False)
+class RandomEffects:
+    """What is known of the random parameters, beyond which they are."""
+
+    processes: tuple[Process, ...] = ()
+    exact: bool = False  # automatic derivatives, even where `processes` would have differences
+    band: Band | None = None  # of their Hessian, which is otherwise dense
+    part: Int[np.ndarray, " parameter"] | None = None  # labels independent parts of the objective
+    zero: Float[np.ndarray, " parameter"] | None = None  # for a log SD on its lower bound; or NaN
+    unconstrained: "Problem | None" = None  # without the constraint of a profile
+
+    @property
+    def variances(self) -> list[int]:
+        """The positions of every process's log SD and correlation."""
+        pairs = ((process.log_sd, process.correlation) for process in self.processes)
+        return [position for pair in pairs for position in pair if position is not None]
 
 
-def variance_parameters(problem: Problem) -> list[int]:
-    """The positions of every process's log SD and correlation."""
-    pairs = ((process.log_sd, process.correlation) for process in processes_of(problem))
-    return [position for pair in pairs for position in pair if position is not None]
+class SamplerHints(NamedTuple):
+    log_amounts: Any = ()  # the parameters that are logarithms of amounts which data see summed
+    is_prior: Any = ()  # for each term, whether it has no data in it
 
 
-def peeled(problem: Problem, years: int) -> Problem:
-    """The problem without its last years, at the same parameter values."""
-    if years == 0:
-        return problem
-    if problem.peel is None:
-        raise InputError("This kind of model cannot be peeled.")
-    if not 0 < years < len(problem.years):
-        raise InputError(f"A peel removes from 1 to {len(problem.years) - 1} years, not {years}.")
-    return problem.peel(problem, years)
+class Observations(Protocol):
+    """What a study needs to weight, hide or predict the data of any model."""
+
+    @property
+    def rows(self) -> pd.DataFrame:
+        """Each observation's kind, series, fleet and year, and whether a `survey` made it.
+
+        `part` and `position` locate it in the data. A peel that ends in `kept_from` keeps it.
+        """
+
+    def predicted(self, x: np.ndarray, table: str = "totals") -> pd.DataFrame:
+        """Observed beside predicted values: of catches and indices, or of another `table`."""
 
 
 @dataclass(frozen=True, eq=False)
-class Band:
-    """Random parameters meet only those of their own chain, at most `width` positions away."""
+class Problem:
+    """An objective and its derived quantities: static structure, with data as an argument.
 
-    chains: Int[np.ndarray, "chain position"]  # indices of parameters; -1 pads a short chain
-    width: int
+    Problems with the same `key` differ only in `parameters` and in the values inside
+    `data`, so one compiled gradient serves them all. Every field can be pickled.
+    Parameters that were fixed when it was built may be part of the structure: to move one,
+    build the problem again with that parameter free.
+    """
+
+    key: str
+    parameters: ParameterTable
+    data: Data
+    term_names: tuple[str, ...]
+    terms: Callable[[Float[Array, " parameter"], Data], Float[Array, " term"]]
+    derived: Callable[[Float[Array, " parameter"], Data], dict[str, Array]]
+    years: tuple[int, ...] = ()
+    """Labels of the derived time series. A peel has fewer, and the series' tails mean nothing."""
+    anchors: frozenset[str] = frozenset()
+    """Terms that only pin down a flat direction: minimised and sampled, but not reported."""
+    peel: Callable[["Problem", int], "Problem"] | None = None
+    """`peel(problem, n)` drops the last n years. It keeps the key and the start values."""
+    random: RandomEffects = field(default_factory=RandomEffects)
+    hints: SamplerHints = field(default_factory=SamplerHints)
+    observations: Observations | None = None
+    quadrature: tuple[int, ...] = ()
+    """The points in each numerical integral, which were chosen to suit the start values."""
+
+    @property
+    def integration(self) -> Literal["exact", "differences"] | None:
+        """How the Laplace approximation gets its derivatives, if anything is random."""
+        if self.random.processes and not self.random.exact:
+            return "differences"
+        return "exact" if (self.parameters.random & self.parameters.free).any() else None
+
+    def starting_at(self, start: Float[np.ndarray, " parameter"]) -> "Problem":
+        return replace(self, parameters=replace(self.parameters, start=np.asarray(start, float)))
+
+    def peeled(self, years: int) -> "Problem":
+        """The problem without its last years, at the same parameter values."""
+        if years == 0:
+            return self
+        if self.peel is None:
+            raise InputError("This kind of model cannot be peeled.")
+        if not 0 < years < len(self.years):
+            raise InputError(f"A peel removes from 1 to {len(self.years) - 1} years, not {years}.")
+        return self.peel(self, years)
+
+    def with_column(self, rows: pd.DataFrame, column: str, values: Any) -> "Problem":
+        """With one column of the data, such as "value", replaced in these of its observations."""
+        data, values = dict(self.data), np.broadcast_to(values, len(rows))
+        for part, among in rows.groupby("part").indices.items():
+            changed = np.array(data[str(part)][column], float)
+            changed.flat[rows["position"].to_numpy()[among]] = values[among]
+            data[str(part)] = {**data[str(part)], column: changed}
+        return replace(self, data=data)
+
+    def weighted(self, rows: pd.DataFrame, factor: float) -> "Problem":
+        """With these observations' weights multiplied. It needs no new compilation."""
+        places = zip(rows["part"], rows["position"], strict=True)
+        weights = np.array([np.ravel(self.data[part]["weight"])[i] for part, i in places])
+        return self.with_column(rows, "weight", factor * weights)

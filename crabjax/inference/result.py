@@ -1,7 +1,8 @@
 """A Problem at one point, or at its optimum with the evidence that it is one."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
@@ -9,6 +10,18 @@ from crabjax.inference import checks
 from crabjax.inference.checks import Check
 from crabjax.inference.optimise.curvature import Curvature
 from crabjax.inference.problem import Problem
+
+
+class Marginal(Protocol):
+    """The objective at one point with its random parameters integrated out, by either form."""
+
+    @property
+    def nll(self) -> float:
+        """Infinite if their mode was not found."""
+
+    @property
+    def x(self) -> np.ndarray:
+        """Every parameter, with the random ones at that mode."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,11 +33,16 @@ class Point:
     terms: np.ndarray
     derived: Mapping[str, np.ndarray]  # series are cut to the problem's years
     checks: tuple[Check, ...]
+    marginal: Marginal | None = field(default=None, kw_only=True)
 
     @property
     def components(self) -> dict[str, float]:
+        """With random parameters: the terms at their mode, and what integrating over it adds."""
         named = zip(self.problem.term_names, self.terms, strict=True)
-        return {name: float(term) for name, term in named if name not in self.problem.anchors}
+        found = {name: float(term) for name, term in named if name not in self.problem.anchors}
+        if self.marginal is not None:
+            found["laplace"] = self.marginal.nll - float(self.terms.sum())
+        return found
 
     @property
     def objective(self) -> float:
@@ -41,7 +59,7 @@ class Point:
 class Solution(Point):
     """The end of a fit, and the evidence that it converged."""
 
-    index: np.ndarray  # of the estimated parameters, which the next four describe
+    index: np.ndarray  # of the estimated and random parameters, which the next four describe
     gradient: np.ndarray  # zero where a parameter presses on a bound
     pressure: np.ndarray  # the gradient there, and zero elsewhere
     hessian: np.ndarray

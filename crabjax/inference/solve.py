@@ -1,6 +1,7 @@
 """Evaluate or fit Problems, one or many, and say whether each result can be trusted."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import count
 
@@ -13,12 +14,14 @@ from crabjax.inference.checks import Check
 from crabjax.inference.execution.batch import Progress, Runner, Steps, silent
 from crabjax.inference.execution.points import DERIVED, TERMS, at_point, on_device
 from crabjax.inference.execution.programs import fingerprint
+from crabjax.inference.laplace import differences, exact
 from crabjax.inference.laplace.large_fit import minimise_marginal
+from crabjax.inference.laplace.small_fit import fit_laplace
 from crabjax.inference.optimise.bounds import Box
-from crabjax.inference.optimise.curvature import analyse
+from crabjax.inference.optimise.curvature import Curvature, analyse
 from crabjax.inference.optimise.search import Optimum, estimated, minimise
-from crabjax.inference.problem import Problem, processes_of
-from crabjax.inference.result import Point, Solution, within_years
+from crabjax.inference.problem import Problem
+from crabjax.inference.result import Marginal, Point, Solution, within_years
 from crabjax.store.checkpoints import Checkpoints
 
 MOST_ESTIMATED = 5_000  # the time for the Hessian's eigenvalues grows as the cube of this
@@ -32,29 +35,31 @@ def derive(problem: Problem, x: np.ndarray) -> dict[str, np.ndarray]:
 
 def evaluate(problem: Problem) -> Point:
     """The problem at its start values, with any random parameters integrated out."""
-    if processes_of(problem):
-        from crabjax.inference.laplace_integrated import evaluate_integrated
-
-        return evaluate_integrated(problem)
-    if _has_random(problem):
-        from crabjax.inference.laplace_solution import evaluate_marginal
-
-        return evaluate_marginal(problem)
-    return evaluate_joint(problem)
-
-
-def _has_random(problem: Problem) -> bool:
-    """Of the kind that `laplace.py` integrates out. Processes go to `laplace_search.py`."""
-    table = problem.parameters
-    return bool((table.random & table.free).any()) and not processes_of(problem)
-
-
-def evaluate_joint(problem: Problem) -> Point:
-    x = np.array(problem.parameters.start, float)
+    x, marginal = np.array(problem.parameters.start, float), None
+    if problem.integration is not None:
+        marginal = Runner().run([partial(_marginal_at, problem, x)])[0]
+        x = marginal.x
     terms = Runner().run([partial(at_point, TERMS, problem, x, on_device(problem.data))])[0]
     derived = derive(problem, x)
-    found = (checks.finite_terms(problem, terms), checks.finite_derived(derived))
-    return Point(problem, x, terms, derived, found)
+    found = (
+        *_mode_found(marginal),
+        checks.finite_terms(problem, terms),
+        checks.finite_derived(derived),
+    )
+    return Point(problem, x, terms, derived, found, marginal=marginal)
+
+
+def _marginal_at(problem: Problem, x: np.ndarray) -> Steps[Marginal]:
+    if problem.integration == "exact":
+        return exact.Marginal(problem)(x)
+    return (yield from differences.marginal_at(problem, x))
+
+
+def _mode_found(marginal: Marginal | None) -> tuple[Check, ...]:
+    if marginal is None or np.isfinite(marginal.nll):
+        return ()
+    finding = "The mode of the random effects was not found."
+    return (Check("laplace", False, finding, "Try other values."),)
 
 
 def solve(
@@ -107,7 +112,7 @@ def _run(
     saved = [checkpoints.load(name) for name in names]
 
     def keep(i: int, one: Solution) -> None:
-        if saved[i] is None and not _has_random(one.problem):
+        if saved[i] is None and one.problem.integration != "exact":
             end = (one.x, one.terms, one.gradient + one.pressure, one.hessian)
             checkpoints.save(names[i], Optimum(*end, np.asarray(one.evaluations))._asdict())
         tick()
@@ -137,22 +142,22 @@ def _fit(
     width: int,
     progress: Progress,
 ) -> Steps[Solution]:
-    if _has_random(problem):
-        from crabjax.inference.laplace_solution import solve_marginal
-
-        return (yield from solve_marginal(problem, standard_errors))
+    if problem.integration == "exact" and not problem.random.processes:
+        return (yield from _fit_exactly(problem, problem.parameters.start, standard_errors))
     if saved is not None:
         optimum = Optimum(**saved)
-    elif processes_of(problem):
+    elif problem.random.processes:
         optimum = yield from minimise_marginal(problem, phased, standard_errors, width, progress)
     else:
         optimum = yield from minimise(problem, phased=phased, width=width, progress=progress)
+    if problem.integration == "exact":  # its search has no phases, so it only finishes the fit
+        return (yield from _fit_exactly(problem, optimum.x, standard_errors))
     progress("Derived quantities", 0, 1)
     solution = yield from _examine(problem, optimum, standard_errors)
-    if processes_of(problem):
-        from crabjax.inference.laplace_integrated import integrated
-
-        solution = yield from integrated(solution)
+    if problem.integration == "differences":
+        mode = yield from differences.marginal_at(problem, optimum.x, optimum.terms)
+        found = (*_mode_found(mode), *solution.checks, *mode.doubts)
+        solution = replace(solution, checks=found, marginal=mode)
     progress("Derived quantities", 1, 1)
     return solution
 
@@ -197,12 +202,7 @@ def _examine(problem: Problem, optimum: Optimum, standard_errors: bool) -> Steps
         found += checks.uninformed(names, shape, affected)
     found += checks.near_bounds(names, x[index], box.lower, box.upper, parameter_se[index])
     return Solution(
-        problem=problem,
-        x=x,
-        terms=optimum.terms,
-        derived=derived,
-        checks=tuple(found),
-        index=index,
+        *(problem, x, optimum.terms, derived, tuple(found), index),
         gradient=gradient,
         pressure=np.where(on_bound, optimum.gradient, 0),
         hessian=optimum.hessian,
@@ -210,4 +210,38 @@ def _examine(problem: Problem, optimum: Optimum, standard_errors: bool) -> Steps
         parameter_se=parameter_se,
         derived_se=derived_se,
         evaluations=int(optimum.evaluations),
+    )
+
+
+def _fit_exactly(problem: Problem, start: np.ndarray, standard_errors: bool) -> Steps[Solution]:
+    fit = fit_laplace(problem.starting_at(start))
+    table, x, data = problem.parameters, fit.x, on_device(problem.data)
+    index = np.union1d(fit.estimated, np.flatnonzero(table.random & table.free))
+    terms = yield from at_point(TERMS, problem, x, data)
+    derived = within_years(problem, (yield from at_point(DERIVED, problem, x, data)))
+    found = [checks.finite_terms(problem, terms), *fit.verdicts, checks.finite_derived(derived)]
+
+    hessian, shape = np.full((len(index), len(index)), np.nan), None
+    parameter_se = np.full(len(x), np.nan)
+    derived_se = {name: np.full(np.shape(value), np.nan) for name, value in derived.items()}
+    if fit.converged:
+        covariance = fit.covariance_of(np.eye(len(x))[index])
+        factor, none = np.linalg.cholesky(covariance), np.zeros((len(index), 0))
+        hessian, held = np.linalg.inv(covariance), np.zeros(len(index), bool)
+        shape = Curvature(factor, flat=none, falling=none, held=held, uninformed=held)
+        parameter_se[index] = np.sqrt(np.diag(covariance))
+        if standard_errors:
+            box = Box.around(x[index], table.lower[index], table.upper[index])
+            spread = yield from delta.spread(problem, data, x, index, box, factor)
+            derived_se = within_years(problem, spread)
+    return Solution(
+        *(problem, x, terms, derived, tuple(found), index),
+        gradient=fit.point.gradient[index],
+        pressure=np.zeros(len(index)),
+        hessian=hessian,
+        curvature=shape,
+        parameter_se=parameter_se,
+        derived_se=derived_se,
+        evaluations=fit.marginal.evaluations,
+        marginal=fit,
     )

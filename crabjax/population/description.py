@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from crabjax.inference.problem import Data
+from crabjax.model.observations import YEARLY
 from crabjax.model.ranges import as_ranges
 from crabjax.model.stock import Model
 from crabjax.population.dynamics.year import Year, pass_year
@@ -44,20 +45,16 @@ def describe(model: Model, stored: Mapping[str, float]) -> dict[str, pd.DataFram
             size=sizes,
         ),
     }
-    for kind, observed, extra in (
-        ("increments", "increment", []),
-        ("maturity", "mature_share", ["sample_size"]),
-    ):
-        if kind in rows:
-            table = rows[kind][["series", "year", "size", *extra, observed]]
-            table = table.rename(columns={observed: "observed"}).assign(predicted=found[kind])
-            tables[f"fit_{kind}"] = table.reset_index(drop=True)
+    for part in (part for part in rows if engine.likelihoods[part].kinds[0] not in YEARLY):
+        fitted = engine.likelihoods[part].fitted(rows[part], found["fits"][part], data[part])
+        tables |= {f"fit_{name}": table.reset_index(drop=True) for name, table in fitted.items()}
     return {name: table for name, table in tables.items() if len(table)}
 
 
 def _arrays(engine: Engine, x: jax.Array, data: Data) -> dict[str, Any]:
     state, parts = engine.state(x, data), engine.likelihoods
-    found = {
+    fits = engine.predictions(x, data, state)
+    return {
         "gear": {name: _gear(state, gear) for name, gear in engine.gear.items()},
         "rates": {name: state.values(rates).sum(0) for name, rates in engine.rates.items()},
         "growth": state.growth,
@@ -67,12 +64,8 @@ def _arrays(engine: Engine, x: jax.Array, data: Data) -> dict[str, Any]:
         "natural": state.values(engine.stock.mortality.natural),
         "numbers": state.numbers[0],
         "cohort": _cohort(engine, state),
+        "fits": {k: v for k, v in fits.items() if parts[k].kinds[0] not in YEARLY},
     }
-    if "increments" in parts:
-        found["increments"] = parts["increments"].predict(state, data["increments"])[0]
-    if "maturity" in parts:
-        found["maturity"] = parts["maturity"].predict(state, engine.views(state, data["last_year"]))
-    return found
 
 
 def _gear(state: State, gear: Gear) -> dict[str, jax.Array]:

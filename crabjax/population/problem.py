@@ -1,16 +1,18 @@
 """A size-structured model as a `Problem`."""
 
 import hashlib
-from collections.abc import Mapping
+import inspect
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from types import CodeType, FunctionType, ModuleType
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from crabjax.errors import InputError, unknown
-from crabjax.inference.problem import Data, ParameterTable, Problem
+from crabjax.inference.problem import Data, ParameterTable, Problem, RandomEffects, SamplerHints
 from crabjax.model.checking.whole import check_model
 from crabjax.model.editing.faults import IN_SETTINGS
 from crabjax.model.editing.random import spelt_out
@@ -21,16 +23,13 @@ from crabjax.population.indexing.curves import CurveTable
 from crabjax.population.indexing.formulas import Program, add_by
 from crabjax.population.indexing.lifetimes import Lifetimes
 from crabjax.population.indexing.rules import Scope
-from crabjax.population.indexing.stock import Builder, State, Stock
-from crabjax.population.likelihoods.compositions.rows import compositions
-from crabjax.population.likelihoods.compositions.sizes import Compositions
-from crabjax.population.likelihoods.increments import Increments, SmallIncrements, series_rows
-from crabjax.population.likelihoods.maturity import Maturity
+from crabjax.population.indexing.stock import Builder, State
+from crabjax.population.likelihoods.increments import SmallIncrements
 from crabjax.population.likelihoods.penalties import Penalties
-from crabjax.population.likelihoods.random import Covariates, Deviations, covariate_rows, processes
+from crabjax.population.likelihoods.random import Deviations, processes
 from crabjax.population.likelihoods.samples import Views
-from crabjax.population.likelihoods.tags import Tags
-from crabjax.population.likelihoods.totals import Totals, total_rows
+from crabjax.population.likelihoods.source import Source, sources
+from crabjax.population.predictions import Predictions
 from crabjax.population.reference.points import SWITCHED_FAULTS, ReferencePoints
 
 _FAULTS_IN_AVERAGES = {
@@ -41,27 +40,31 @@ _FAULTS_IN_AVERAGES = {
 Parameters = Float[Array, " parameter"]
 
 
-def build_problem(model: Model, start: Mapping[str, float] | None = None) -> Problem:
+def build_problem(
+    model: Model, start: Mapping[str, float] | None = None, every_series: bool = False
+) -> Problem:
     """`start` replaces start values, fixed ones included, on the scale of estimation."""
     scope = build_scope(model, start)
-    engine, data, _ = build_engine(scope)
-    return Problem(
-        key=fingerprint(engine),
-        parameters=scope.parameters,
-        data=data,
-        term_names=engine.term_names,
-        terms=engine.terms,
-        derived=engine.derived,
+    engine, data, rows = build_engine(scope, every_series)
+    key, names = fingerprint(engine), engine.term_names
+    problem = Problem(key, scope.parameters, data, names, engine.terms, engine.derived)
+    predicting = replace(problem, key=f"predictions-{key}", derived=engine.predictions)
+    surveys = [fleet.name for fleet in model.fleets if not fleet.fishing]
+    return replace(
+        problem,
         years=tuple(range(model.first_year, model.last_year + 1)),
-        anchors=frozenset(p.name for p in model.penalties if not p.reported)
-        & set(engine.term_names),
+        anchors=frozenset(p.name for p in model.penalties if not p.reported) & set(names),
         peel=engine.peel,
-        structure={
-            "processes": processes(scope),
-            "quadrature": engine.stock.growth.points,
-            **_sampler_hints(scope.model, engine),
-        },
+        random=RandomEffects(processes(scope)),
+        hints=_sampler_hints(scope.model, engine),
+        observations=Predictions(predicting, engine.likelihoods, rows, surveys),
+        quadrature=engine.stock.growth.points,
     )
+
+
+def predictions_of(model: Model, start: Mapping[str, float] | None) -> Predictions:
+    """Of every series, even those of weight zero."""
+    return cast(Predictions, build_problem(model, start, every_series=True).observations)
 
 
 def for_corrected_ofl(model: Model, problem: Problem) -> Problem | None:
@@ -92,8 +95,8 @@ def build_scope(model: Model, start: Mapping[str, float] | None = None) -> Scope
 
 
 def fingerprint(structure: Any) -> str:
-    """A hash of everything in an object, which is the same in every process."""
-    digest = hashlib.sha256()
+    """A hash of everything in an object, its functions' code too, and the same in any process."""
+    digest, seen = hashlib.sha256(), set()
 
     def add(item: Any) -> None:
         digest.update(type(item).__name__.encode())
@@ -105,6 +108,22 @@ def fingerprint(structure: Any) -> str:
                 add(part)
         elif isinstance(item, dict):
             add(list(item.items()))
+        elif isinstance(item, FunctionType) and item not in seen:
+            seen.add(item)  # it may call itself
+            used = inspect.getclosurevars(item)
+            add(
+                [
+                    item.__code__,
+                    item.__defaults__,
+                    item.__kwdefaults__,
+                    used.nonlocals,
+                    used.globals,
+                ]
+            )
+        elif isinstance(item, CodeType):
+            add([item.co_code, item.co_consts, item.co_names])
+        elif isinstance(item, FunctionType | ModuleType | type):
+            digest.update(item.__name__.encode())
         elif hasattr(item, "__dict__"):
             add(vars(item))
         else:
@@ -117,11 +136,9 @@ def fingerprint(structure: Any) -> str:
 class Engine:
     """Holds structure only: observed values and the last year arrive as `data`."""
 
-    def __init__(
-        self, builder: Builder, stock: Stock, views: Views, likelihoods: dict[str, Any]
-    ) -> None:
-        self.stock, self.views, self.likelihoods = stock, views, likelihoods
-        self.reference_points = ReferencePoints(builder, stock)
+    def __init__(self, builder: Builder, views: Views, likelihoods: dict[str, Any]) -> None:
+        self.stock, self.views, self.likelihoods = builder.stock, views, likelihoods
+        self.reference_points = ReferencePoints(builder, builder.stock)
         self.gear, self.rates = builder.gear, {n: own.rates for n, own in builder.rates.items()}
         self.term_names = tuple(builder.term_names)
         self.estimated_from = builder.scope.lifetimes.estimated_from
@@ -134,23 +151,27 @@ class Engine:
         return self.stock(values, self.curves(values))
 
     def terms(self, x: Parameters, data: Data) -> Float[Array, " term"]:
-        state, last_year = self.state(x, data), data["last_year"]
-        views = self.views(state, last_year)
-        parts = self.likelihoods.items()
-        rows = jnp.concatenate(
-            [part(state, views, data.get(name), last_year) for name, part in parts]
-        )
-        term = np.concatenate([part.term for _, part in parts])
-        return add_by(rows, term, len(self.term_names)) * data["term_weights"]
+        state, parts = self.state(x, data), self.likelihoods.values()
+        rows = jnp.concatenate([part(state, *given) for _, part, given in self._given(state, data)])
+        kept = np.concatenate([part.kept_from for part in parts]) <= data["last_year"]
+        term = np.concatenate([part.term for part in parts])
+        return add_by(jnp.where(kept, rows, 0.0), term, len(self.term_names)) * data["term_weights"]
+
+    def predictions(self, x: Parameters, data: Data, state: State | None = None) -> dict[str, Any]:
+        state = state or self.state(x, data)
+        parts = (one for one in self._given(state, data) if isinstance(one[1], Source))
+        return {name: source.predict(state, *given) for name, source, given in parts}
+
+    def _given(self, state: State, data: Data) -> Iterator[tuple[str, Any, tuple[Array, Data]]]:
+        views = self.views(state, data["last_year"])
+        for name, part in self.likelihoods.items():
+            kept = part.kept_from <= data["last_year"]
+            yield name, part, (views, {**data.get(name, {}), "kept": kept})
 
     def derived(self, x: Parameters, data: Data) -> dict[str, Array]:
         return self.reference_points(self.state(x, data), data)
 
     def peel(self, problem: Problem, n: int) -> Problem:
-        if not 0 <= n < len(problem.years):
-            raise InputError(
-                f"A peel must be between 0 and {len(problem.years) - 1} years, not {n}."
-            )
         years = problem.years[: len(problem.years) - n]
         phase = np.where(self.estimated_from <= years[-1], problem.parameters.phase, 0)
         moved = {
@@ -167,26 +188,13 @@ def build_engine(scope: Scope, every_series: bool = False) -> tuple[Engine, Data
     Series of weight zero are left out, unless `every_series` asks for their predictions.
     """
     builder, model = Builder(scope), scope.model
-    stock, views = Stock(builder), Views(builder)
-    rows: dict[str, Any] = {"totals": total_rows(builder, every_series)}
-    for row in compositions(model, every_series):
-        rows.setdefault(f"compositions/{row.leader.likelihood}", []).append(row)
-    for kind in ("increments", "maturity", "tags"):
-        rows[kind] = series_rows(builder, kind, every_series)
-    rows["covariates"] = covariate_rows(builder)
-    rows = {name: table for name, table in rows.items() if len(table)}
-
-    builders = {
-        "totals": lambda table: Totals(builder, views, table),
-        "compositions": lambda table: Compositions(builder, views, table),
-        "covariates": lambda table: Covariates(builder, table),
-        "increments": lambda table: Increments(builder, table),
-        "maturity": lambda table: Maturity(builder, views, table),
-        "tags": lambda table: Tags(builder, stock.growth.period, table),
-    }
-    likelihoods: dict[str, Any] = {
-        name: builders[name.split("/")[0]](t) for name, t in rows.items()
-    }
+    views = Views(builder)
+    rows: dict[str, Any] = {}
+    likelihoods: dict[str, Any] = {}
+    for source in sources():
+        for name, own in source.rows_of(builder, every_series).items():
+            if len(own):
+                rows[name], likelihoods[name] = own, source(builder, views, own)
     data = {name: likelihoods[name].data(table) for name, table in rows.items()}
     for name, part in (
         ("penalties", Penalties(builder)),
@@ -198,7 +206,7 @@ def build_engine(scope: Scope, every_series: bool = False) -> tuple[Engine, Data
     if not likelihoods:
         raise InputError(f"{model.name}: there are no data in the model's years to fit.")
 
-    engine = Engine(builder, stock, views, likelihoods)
+    engine = Engine(builder, views, likelihoods)
     data["phase"], data["last_year"] = np.array(scope.last_phase), np.array(model.last_year)
     data["windows"] = engine.reference_points.windows(model.last_year)
     data["faults"] = np.isin(SWITCHED_FAULTS, list(model.conventions))
@@ -206,7 +214,7 @@ def build_engine(scope: Scope, every_series: bool = False) -> tuple[Engine, Data
     return engine, data, rows
 
 
-def _sampler_hints(model: Model, engine: Engine) -> dict[str, np.ndarray]:
+def _sampler_hints(model: Model, engine: Engine) -> SamplerHints:
     """Which parameters are logarithms of yearly recruitment, and which terms are not data."""
     elements = model.elements()
     amounts = np.zeros(len(elements), bool)
@@ -216,4 +224,4 @@ def _sampler_hints(model: Model, engine: Engine) -> dict[str, np.ndarray]:
         amounts |= (named & logged & elements["year"].notna()).to_numpy()
     priors = getattr(engine.likelihoods.get("penalties"), "term", ())
     is_prior = np.isin(np.arange(len(engine.term_names)), priors)
-    return {"log_amounts": np.flatnonzero(amounts), "is_prior": is_prior}
+    return SamplerHints(np.flatnonzero(amounts), is_prior)

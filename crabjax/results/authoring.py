@@ -1,17 +1,12 @@
-"""List, start, build, convert, check and simulate models."""
+"""Start, convert, check and simulate models. JAX is imported only by those that need it."""
 
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from crabjax.counts import require_seed
 from crabjax.errors import InputError, unknown
-from crabjax.formats.builtin import DOWNLOAD, builtin_models, builtin_settings
-from crabjax.formats.native import KIND
-from crabjax.formats.native.places import Places
-from crabjax.formats.native.reader import build_model
+from crabjax.formats.builtin import DOWNLOAD, builtin_models
 from crabjax.formats.native.writer import native_files
 from crabjax.model.checking.overview import overview, tier_overview
 from crabjax.model.checking.review import review
@@ -19,35 +14,8 @@ from crabjax.model.checking.whole import check_model
 from crabjax.model.editing.random import spelt_out
 from crabjax.model.stock import Model
 from crabjax.results.calls import public
-from crabjax.results.loading import AnyModel, load
-from crabjax.results.setup import Parameters, Setup, warn_of
+from crabjax.results.loading import AnyModel, Parameters, load, warn_of
 from crabjax.store.files import plain, write_new_folder
-
-
-def models() -> pd.DataFrame:
-    """The built-in models: a row for each, with its kind and the source of its figures."""
-    rows = {name: builtin_settings(name) for name in builtin_models()}
-    facts = [(name, own.get("kind", KIND), own["source"]) for name, own in rows.items()]
-    return pd.DataFrame(facts, columns=["name", "kind", "source"])
-
-
-def init(name: str, folder: str | Path) -> Path:
-    """Copy a built-in model into a new folder, to edit. Returns its `model.toml`."""
-    builtins = builtin_models()
-    if name not in builtins:
-        cause = unknown("built-in model", name, builtins)
-        raise InputError(f"{cause[0].upper()}{cause[1:].rstrip('?')}. See `crabjax models`.")
-    if builtins[name].name == DOWNLOAD:
-        return convert(name, folder)
-    files = {file.name: file.read_bytes() for file in builtins[name].parent.glob("*.*")}
-    write_new_folder(Path(folder), files)
-    return Path(folder) / "model.toml"
-
-
-def build(settings: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> Model:
-    """A size-structured model from what a `model.toml` would hold, and its tables by name."""
-    settings = {k: v for k, v in settings.items() if k not in ("format_version", "kind")}
-    return build_model({"name": "model", **settings}, tables, Places("the settings"))
 
 
 def convert(
@@ -71,8 +39,10 @@ def check(model: AnyModel | str | Path) -> dict[str, Any]:
     own = spelt_out(check_model(own)) if isinstance(own, Model) else own
     found = review(own)
     if isinstance(own, Model):
+        from crabjax.population.problem import build_problem
+
         try:
-            Setup(own).problem()  # which finds what only the whole model can show
+            build_problem(own)  # which finds what only the whole model can show
         except InputError:
             warn_of(found)  # one of them may be the cause
             raise
@@ -107,12 +77,25 @@ def simulate(
 def _size_structured(
     model: AnyModel | str | Path, parameters: Parameters, corrected: bool, done: str
 ) -> tuple[Model, Mapping[str, float]]:
+    from crabjax.results.setup import Setup, settled
+
     own = load(model)
     if not isinstance(own, Model):
         raise InputError(f"Only a size-structured model can be {done}, and {own.name} is not one.")
-    from crabjax.results.versions import settled
-
     own = settled(own)
     start = Setup.of(own, parameters, corrected).start or {}
     own = spelt_out(own) if start else own  # the values may include those of random processes
     return own.corrected() if corrected else own, start
+
+
+def init(name: str, folder: str | Path) -> Path:
+    """Copy a built-in model into a new folder, to edit. Returns its `model.toml`."""
+    builtins = builtin_models()
+    if name not in builtins:
+        cause = unknown("built-in model", name, builtins)
+        raise InputError(f"{cause[0].upper()}{cause[1:].rstrip('?')}. See `crabjax models`.")
+    if builtins[name].name == DOWNLOAD:
+        return convert(name, folder)
+    files = {file.name: file.read_bytes() for file in builtins[name].parent.glob("*.*")}
+    write_new_folder(Path(folder), files)
+    return Path(folder) / "model.toml"

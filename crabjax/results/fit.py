@@ -12,10 +12,10 @@ import pandas as pd
 
 from crabjax import runtime
 from crabjax.errors import InputError
+from crabjax.formats.load import write_parameters
 from crabjax.inference.checks import Check, all_passed, at_bounds
 from crabjax.inference.execution.batch import Progress, Runner
-from crabjax.inference.laplace_integrated import IntegratedSolution, means
-from crabjax.inference.problem import peeled
+from crabjax.inference.laplace.differences import means
 from crabjax.inference.result import Point, Solution
 from crabjax.inference.solve import derive, solve
 from crabjax.inference.solve import evaluate as evaluate_problem
@@ -24,10 +24,10 @@ from crabjax.model.parameters import SCALE_COLUMNS, to_natural
 from crabjax.model.stock import Model
 from crabjax.model.tiers.stocks import Tier4Model
 from crabjax.results.calls import public
-from crabjax.results.loading import AnyModel, load
+from crabjax.results.loading import AnyModel, Parameters, load
 from crabjax.results.plausibility import result_checks
 from crabjax.results.progress import reporting
-from crabjax.results.setup import Parameters, Setup
+from crabjax.results.setup import Setup
 from crabjax.store.files import plain
 from crabjax.store.folder import ResultFolder
 
@@ -64,9 +64,10 @@ class Evaluation:
     @cached_property
     def checks(self) -> tuple[Check, ...]:
         """Of the calculation, of the input, and of whether the result is possible."""
+        facts = (self.model, self.point, self.setup.remarks)
         with runtime.computing():
-            found = result_checks(self.setup, self.point, isinstance(self, Fit))
-        return (*self.point.checks, *found)
+            own = self.setup.family.checks(*facts, isinstance(self, Fit))
+            return (*self.point.checks, *result_checks(*facts), *own)
 
     @property
     def trusted(self) -> bool:
@@ -244,8 +245,6 @@ class Fit(Evaluation):
 
     def _write(self, folder: ResultFolder, command: str) -> None:
         if self.model.origin is not None and not has_processes(self.model):
-            from crabjax.formats.load import write_parameters
-
             with folder.writing(f"{command}/estimates.par") as scratch:
                 write_parameters(self.model, self.parameters, scratch)
         folder.write_table(f"{command}/bounds.csv", self.bounds)
@@ -259,14 +258,15 @@ def evaluate(
     parameters: Parameters = None,
     *,
     peel: int = 0,
+    laplace: str | None = None,
     corrected: bool = False,
     device: str | None = None,
     out: str | Path | None = None,
 ) -> Evaluation:
     """The objective and reference points at the given parameters, without the last `peel` years."""
-    setup = Setup.of(model, parameters, corrected)
+    setup = Setup.of(model, parameters, corrected, laplace)
     with runtime.on_device(device):
-        problem = peeled(setup.problem(), peel)
+        problem = setup.problem().peeled(peel)
         folder = setup.claim(out, "evaluate", peel=peel)
         point = evaluate_problem(problem)
         result = Evaluation(setup, point, _corrected_ofl(setup, point, peel))
@@ -283,6 +283,7 @@ def fit(
     *,
     random: str | Iterable[str] = (),
     bias_correct: bool = False,
+    laplace: str | None = None,
     corrected: bool = False,
     device: str | None = None,
     out: str | Path | None = None,
@@ -293,8 +294,9 @@ def fit(
     From the model's initial values the phases are fitted in turn. Given `parameters` are
     taken to be near an optimum, so all are freed at once, and phases are the second attempt.
     `random` is as in `load`, and `bias_correct` adds `.means` over those processes.
+    `laplace="exact"` integrates them out with automatic derivatives, rather than differences.
     """
-    setup = Setup.of(load(model, random=random), parameters, corrected)
+    setup = Setup.of(load(model, random=random), parameters, corrected, laplace)
     if bias_correct:
         require_processes(setup.model, "a bias correction")
     with runtime.on_device(device), reporting(progress) as report:
@@ -384,6 +386,6 @@ def process_summary(table: pd.DataFrame, point: Point) -> dict[str, Any]:
 
 def corrected_means(point: Solution) -> dict[str, np.ndarray]:
     """NaN unless the fit converged."""
-    if not (isinstance(point, IntegratedSolution) and point.converged):
+    if not point.converged:
         return {name: np.full(np.shape(value), np.nan) for name, value in point.derived.items()}
     return Runner().run([partial(means, point)])[0]

@@ -1,17 +1,31 @@
-"""Read a model of any kind, by its name or from its files."""
+"""Read a model of any kind: by its name, from its files, or from settings in Python."""
 
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from crabjax.errors import InputError, explained
-from crabjax.formats.builtin import find_model
+import pandas as pd
+
+from crabjax.errors import InputError, InputWarning, explained
+from crabjax.formats.builtin import builtin_models, builtin_settings, find_model
+from crabjax.formats.load import load_model
+from crabjax.formats.native import KIND
+from crabjax.formats.native.places import Places
+from crabjax.formats.native.reader import build_model
 from crabjax.formats.tier_models import read_tier_model
+from crabjax.model.checking.remarks import Remark
+from crabjax.model.editing.random import with_random
 from crabjax.model.settings import Settings
 from crabjax.model.stock import Model
 from crabjax.model.tiers.stocks import Tier4Model, Tier5Model, TierModel
 
 AnyModel = Model | Tier4Model | Tier5Model
+Parameters = str | Path | Mapping[str, float] | None
+"""A parameter file, or stored values by name: logarithms, for a parameter on the log scale.
+
+None means the model's initial values.
+"""
 
 
 def load(
@@ -46,8 +60,6 @@ def load(
         return own
     if isinstance(own, TierModel):
         raise InputError(f"{own.name} is not size-structured, so no process can be made random.")
-    from crabjax.model.editing.random import with_random
-
     return with_random(own, [random] if isinstance(random, str) else random)
 
 
@@ -55,6 +67,22 @@ def _read(model: str | Path, version: str | None) -> AnyModel:
     path = find_model(model)
     if version is None and (tier_model := read_tier_model(path)):
         return tier_model
-    from crabjax.formats.load import load_model
-
     return load_model(path, None if version is None else str(version))
+
+
+def models() -> pd.DataFrame:
+    """The built-in models: a row for each, with its kind and the source of its figures."""
+    rows = {name: builtin_settings(name) for name in builtin_models()}
+    facts = [(name, own.get("kind", KIND), own["source"]) for name, own in rows.items()]
+    return pd.DataFrame(facts, columns=["name", "kind", "source"])
+
+
+def build(settings: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> Model:
+    """A size-structured model from what a `model.toml` would hold, and its tables by name."""
+    settings = {k: v for k, v in settings.items() if k not in ("format_version", "kind")}
+    return build_model({"name": "model", **settings}, tables, Places("the settings"))
+
+
+def warn_of(remarks: Iterable[Remark]) -> None:
+    for remark in remarks:
+        warnings.warn(remark.text, InputWarning, stacklevel=1)  # from one place, so each shows once

@@ -11,10 +11,10 @@ from crabjax.model.checking.remarks import Remark
 from crabjax.model.checking.review import out_of_range_at
 from crabjax.model.ranges import as_ranges
 from crabjax.model.stock import Model
+from crabjax.model.tiers.stocks import Tier4Model
 from crabjax.model.units import tonnes_in
 from crabjax.population.indexing.growth import quadrature_error
 from crabjax.population.problem import build_scope
-from crabjax.results.setup import Setup
 
 LARGEST_F_MSY = 5.0  # at this rate, under 1% of fully selected crab outlive the fishery
 _LARGEST_STOCK = 1e6  # tonnes
@@ -30,9 +30,8 @@ def input_checks(remarks: Iterable[Remark]) -> list[Check]:
     return [Check("input", not one.impossible, one.text, warning=True) for one in remarks]
 
 
-def result_checks(setup: Setup, point: Point, fitted: bool) -> list[Check]:
-    found = [*input_checks(setup.remarks), *_signs(point)]
-    model, f_msy = setup.model, float(point.derived["f_msy"])
+def result_checks(model: Model | Tier4Model, point: Point, remarks: list[Remark]) -> list[Check]:
+    found, f_msy = [*input_checks(remarks), *_signs(point)], float(point.derived["f_msy"])
     if f_msy > LARGEST_F_MSY:
         points = dict(model.reference_points)
         name = "F35" if (points.get("tier"), points.get("target")) == (3, 0.35) else "F_MSY"
@@ -45,13 +44,19 @@ def result_checks(setup: Setup, point: Point, fitted: bool) -> list[Check]:
         finding = f"B_MSY is over a million tonnes if biomass is in {unit}."
         advice = "Check the model's units." + " --biomass-unit names another." * bool(model.origin)
         found.append(Check("units", True, finding, advice, warning=True))
-    if isinstance(model, Model) and np.isfinite(point.x).all():
-        stored = dict(zip(point.problem.parameters.names, point.x.tolist(), strict=True))
-        found += _quadrature(model, stored, point)
-        if fitted:
-            found += _ranges(setup, model, stored)
-            found += _gross_misfit(model, point)
     return found
+
+
+def stock_checks(
+    model: Model, point: Point, remarks: list[Remark], fitted: bool
+) -> Iterator[Check]:
+    """Those that only a size-structured model has."""
+    if np.isfinite(point.x).all():
+        stored = dict(zip(point.problem.parameters.names, point.x.tolist(), strict=True))
+        yield from _quadrature(model, stored, point)
+        if fitted:
+            yield from _ranges(remarks, model, stored)
+            yield from _gross_misfit(model, point)
 
 
 def _signs(point: Point) -> Iterator[Check]:
@@ -69,8 +74,8 @@ def _signs(point: Point) -> Iterator[Check]:
         yield Check("signs", False, f"These results are negative: {listing(negative)}.", advice)
 
 
-def _ranges(setup: Setup, model: Model, stored: Mapping[str, float]) -> Iterator[Check]:
-    said = {remark.text.rpartition(": it is")[0] for remark in setup.remarks}
+def _ranges(remarks: list[Remark], model: Model, stored: Mapping[str, float]) -> Iterator[Check]:
+    said = {remark.text.rpartition(": it is")[0] for remark in remarks}
     for remark in out_of_range_at(model, model.natural(stored)):
         if remark.text.rpartition(": it is")[0] not in said:
             advice = "Give its parameters bounds that keep it in range."
@@ -82,7 +87,7 @@ def _quadrature(model: Model, stored: Mapping[str, float], point: Point) -> Iter
         rule.scale and rule.distribution.endswith(("increment", "size")) for rule in model.growth
     ):
         return
-    error = quadrature_error(build_scope(model, stored), point.problem.structure["quadrature"])
+    error = quadrature_error(build_scope(model, stored), point.problem.quadrature)
     if error > _QUADRATURE[0]:
         finding = f"At these values, growth probabilities are computed only to {error:.1g}."
         advice = (

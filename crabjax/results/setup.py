@@ -1,32 +1,52 @@
 """Load a model, and turn it into a Problem."""
 
-import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from crabjax.errors import InputError, InputWarning
+from crabjax.errors import InputError
+from crabjax.formats.load import read_parameters
 from crabjax.formats.tier_models import read_estimates
+from crabjax.inference.checks import Check
+from crabjax.inference.problem import Problem
 from crabjax.model.checking.remarks import Remark
+from crabjax.model.checking.review import review
+from crabjax.model.checking.whole import check_model
+from crabjax.model.editing.random import spelt_out
 from crabjax.model.parameters import SCALE_COLUMNS, to_natural
 from crabjax.model.stock import Model
 from crabjax.model.tiers.stocks import Tier4Model, Tier5Model, TierModel
-from crabjax.results.loading import AnyModel, load
+from crabjax.population.problem import build_problem, for_corrected_ofl
+from crabjax.results.loading import AnyModel, Parameters, load, warn_of
+from crabjax.results.plausibility import stock_checks
+from crabjax.results.versions import settled
+from crabjax.smoother.tier4_problem import tier4_problem
 from crabjax.store.files import digest
 from crabjax.store.folder import ResultFolder
 
-if TYPE_CHECKING:
-    from crabjax.inference.problem import Problem
 
-Parameters = str | Path | Mapping[str, float] | None
-"""A parameter file, or stored values by name: logarithms, for a parameter on the log scale.
+class Family(NamedTuple):
+    """What differs between the kinds of model that have a fit."""
 
-None means the model's initial values.
-"""
+    problem: Callable[[Any, Mapping[str, float] | None], Problem]
+    read_parameters: Callable[[Any, Path], Mapping[str, float]]
+    prepared: Callable[[Any], Any] = lambda model: model
+    corrected: Callable[[Any, Problem], Problem | None] = lambda *_: None  # by its data alone
+    checks: Callable[..., Iterable[Check]] = lambda *_: ()  # of a result
+
+
+def _checked(model: Model) -> Model:
+    return check_model(spelt_out(settled(model)))  # it may have been edited in Python
+
+
+_FAMILIES: dict[type, Family] = {
+    Model: Family(build_problem, read_parameters, _checked, for_corrected_ofl, stock_checks),
+    Tier4Model: Family(tier4_problem, read_estimates),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,33 +56,41 @@ class Setup:
     model: Model | Tier4Model
     start: Mapping[str, float] | None = None
     corrected: bool = False
+    exact_laplace: bool = False
 
     @classmethod
-    def of(cls, model: AnyModel | str | Path, parameters: Parameters, corrected: bool) -> "Setup":
+    def of(
+        cls,
+        model: AnyModel | str | Path,
+        parameters: Parameters,
+        corrected: bool,
+        laplace: str | None = None,
+    ) -> "Setup":
         model = load(model)
         if isinstance(model, Tier5Model):
             raise InputError(f"{model.name} is in Tier 5, which has nothing to fit. Use assess.")
-        if not isinstance(model, Tier4Model):
-            from crabjax.model.checking.whole import check_model
-            from crabjax.model.editing.random import spelt_out
-            from crabjax.results.versions import settled
-
-            model = check_model(spelt_out(settled(model)))  # it may have been edited in Python
+        if laplace not in (None, "differences", "exact"):
+            raise InputError(f"The Laplace derivatives are differences or exact, not {laplace!r}.")
+        model = _FAMILIES[type(model)].prepared(model)
         if isinstance(parameters, str | Path):
-            parameters = _read_parameters(model, Path(parameters))
+            parameters = _FAMILIES[type(model)].read_parameters(model, Path(parameters))
         elif parameters is not None:
             parameters = {name: float(value) for name, value in parameters.items()}
             if unknown := sorted(set(parameters) - set(model.elements()["name"])):
                 raise InputError(f"The model has no parameter called {', '.join(unknown)}.")
-        setup = cls(model.corrected() if corrected else model, parameters, corrected)
+        setup = cls(
+            model.corrected() if corrected else model, parameters, corrected, laplace == "exact"
+        )
         warn_of(setup.remarks)
         return setup
+
+    @property
+    def family(self) -> Family:
+        return _FAMILIES[type(self.model)]
 
     @cached_property
     def remarks(self) -> list[Remark]:
         """What is impossible or unlikely in the model, and in the values that were given."""
-        from crabjax.model.checking.review import review
-
         if self.start is None:
             return review(self.model)
         table = (
@@ -88,24 +116,14 @@ class Setup:
             )
         return found
 
-    def problem(self) -> "Problem":
-        if isinstance(self.model, Tier4Model):
-            from crabjax.smoother.tier4_problem import tier4_problem
+    def problem(self) -> Problem:
+        problem = self.family.problem(self.model, self.start)
+        return replace(problem, random=replace(problem.random, exact=self.exact_laplace))
 
-            return tier4_problem(self.model, self.start)
-        from crabjax.population.problem import build_problem
-
-        return build_problem(self.model, self.start)
-
-    def without_faults(self, problem: "Problem", peel: int) -> "Problem":
+    def without_faults(self, problem: Problem, peel: int) -> Problem:
         """A problem like this setup's `problem`, whose derived quantities are corrected."""
-        if not isinstance(self.model, Tier4Model):
-            from crabjax.population.problem import for_corrected_ofl
-
-            if same_program := for_corrected_ofl(self.model, problem):
-                return same_program
-        whole = replace(self, model=self.model.corrected(), corrected=True).problem()
-        return whole.peel(whole, peel) if peel and whole.peel else whole
+        same_program = self.family.corrected(self.model, problem)
+        return same_program or replace(self, model=self.model.corrected()).problem().peeled(peel)
 
     def claim(
         self, out: str | Path | None, command: str, seed: int | None = None, **settings: Any
@@ -115,25 +133,13 @@ class Setup:
             return None
         start = None if self.start is None else digest(sorted(self.start.items()))
         settings = {"parameters": start, "corrected": self.corrected, **settings}
+        settings |= {"laplace": "exact"} if self.exact_laplace else {}
         return ResultFolder.claim(out, command, inputs_of(self.model), settings, seed)
-
-
-def warn_of(remarks: Iterable[Remark]) -> None:
-    for remark in remarks:
-        warnings.warn(remark.text, InputWarning, stacklevel=1)  # from one place, so each shows once
 
 
 def inputs_of(model: AnyModel) -> dict[str, str]:
     """The hashes that a result folder records."""
     return {**model.sources, "model settings and data": _model_digest(model)}
-
-
-def _read_parameters(model: Model | Tier4Model, path: Path) -> Mapping[str, float]:
-    if isinstance(model, Tier4Model):
-        return read_estimates(model, path)
-    from crabjax.formats.load import read_parameters
-
-    return read_parameters(model, path)
 
 
 def _model_digest(model: AnyModel) -> str:

@@ -14,14 +14,12 @@ from crabjax.errors import InputError
 from crabjax.inference.checks import Check, all_passed
 from crabjax.inference.execution.batch import Progress, Runner
 from crabjax.inference.execution.cluster import connected
-from crabjax.inference.problem import Problem
+from crabjax.inference.problem import Observations, Problem
 from crabjax.inference.result import Solution
 from crabjax.inference.solve import solve_all
 from crabjax.model.stock import Model
-from crabjax.population.predictions import Predictions
 from crabjax.results.fit import Evaluation, Fit, verdict, warn_unless_trusted
 from crabjax.results.progress import reporting
-from crabjax.smoother.predictions import SurveyPredictions
 from crabjax.store.files import plain
 from crabjax.store.folder import ResultFolder
 
@@ -135,10 +133,9 @@ def size_structured(model: Any, study: str) -> Model:
     return model
 
 
-def predictions_of(fit: Fit) -> Predictions | SurveyPredictions:
-    if isinstance(fit.model, Model):
-        return Predictions(fit.model, fit.setup.start)
-    return SurveyPredictions(fit.model.survey, fit.point.problem)
+def observations_of(problem: Problem) -> Observations:
+    assert problem.observations is not None
+    return problem.observations
 
 
 def outcome(solution: Solution) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from crabjax.smoother import likelihood
 
 
 class SurveyPredictions:
-    """`part` and `position` locate an observation in the Problem's flattened data."""
+    """The `Observations` of a smoother, whose only table is that of totals."""
 
     def __init__(self, model: SurveyModel, problem: Problem) -> None:
         self._data, tables = problem.data, []
@@ -27,15 +27,15 @@ class SurveyPredictions:
                 }
                 tables.append(pd.DataFrame(columns))
         rows = pd.concat(tables, ignore_index=True)
-        self.observations = rows.assign(
+        self.rows = rows.assign(
             kind="indices", fleet=rows["part"], survey=True, kept_from=rows["year"] - 1
         )
 
-    def totals(self, x: np.ndarray) -> pd.DataFrame:
+    def predicted(self, x: np.ndarray, table: str = "totals") -> pd.DataFrame:
         logs = {"biomass": likelihood.log_biomass, "cpue": likelihood.log_cpue}
         predicted = [
             np.exp(logs[str(part)](x, self._data)).ravel()[rows["position"]]  # type: ignore[arg-type]
-            for part, rows in self.observations.groupby("part", sort=False)
+            for part, rows in self.rows.groupby("part", sort=False)
         ]
         columns = ["kind", "series", "year", "position", "observed", "cv"]
-        return self.observations[columns].assign(predicted=np.concatenate(predicted), fitted=True)
+        return self.rows[columns].assign(predicted=np.concatenate(predicted), fitted=True)

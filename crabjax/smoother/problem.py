@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from crabjax.inference.problem import Band, Data, ParameterTable, Problem
+from crabjax.inference.problem import Band, Data, ParameterTable, Problem, RandomEffects
 from crabjax.model.survey.indices import Index, SurveyModel
 from crabjax.model.survey.parameters import Parameter, fixed_parameters, interpolated, state_names
 from crabjax.smoother import likelihood
@@ -27,6 +27,7 @@ def survey_problem(model: SurveyModel) -> Problem:
     )
     data = _data(model, fixed)
     band = _band(model, len(fixed))
+    zero = np.concatenate([[p.zero for p in fixed], np.full(states.size, np.nan)])
     return Problem(
         key=key_of("smoother", data, len(table.names), band.width, band.chains.shape),
         parameters=table,
@@ -35,12 +36,7 @@ def survey_problem(model: SurveyModel) -> Problem:
         terms=likelihood.terms,
         derived=derived,
         years=model.years,
-        structure={
-            "band": band,
-            "part": _parts(model, fixed),
-            "zero": np.concatenate([[p.zero for p in fixed], np.full(states.size, np.nan)]),
-            "fixed": tuple(fixed),
-        },
+        random=RandomEffects(band=band, part=_parts(model, fixed), zero=zero),
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from crabjax.inference.laplace.small_fit import LaplaceFit, fit_laplace
-from crabjax.inference.problem import Band, Data, ParameterTable, Problem
+from crabjax.inference.problem import Band, Data, ParameterTable, Problem, RandomEffects
 from crabjax.model.survey.indices import SurveyModel
 from crabjax.model.survey.parameters import NO_EXTRA_CV
 from crabjax.smoother import likelihood
@@ -70,15 +70,13 @@ def _sequential(fit: LaplaceFit, summed: list[int], residuals: ByStratum) -> Non
     A year's observations are shifted by parameters of their own, one for each CPUE stratum.
     """
     problem = fit.marginal.problem
-    table, cpue, band = problem.parameters, problem.data["cpue"], problem.structure["band"]
+    table, cpue, band = problem.parameters, problem.data["cpue"], problem.random.band
     years, strata = residuals.shape
     unbounded = np.full(strata + len(fit.x), np.inf)
     random = np.concatenate([np.zeros(strata, bool), table.random])
     start = np.concatenate([np.zeros(strata), fit.x])
-    structure = {
-        "band": Band(np.where(band.chains < 0, -1, band.chains + strata), band.width),
-        "part": np.arange(len(start)),
-    }
+    assert band is not None
+    band = Band(np.where(band.chains < 0, -1, band.chains + strata), band.width)
     for year in range(years):
         now = [k for k in summed if cpue["weight"][year, k]]
         if not now:
@@ -93,7 +91,7 @@ def _sequential(fit: LaplaceFit, summed: list[int], residuals: ByStratum) -> Non
             term_names=problem.term_names,
             terms=_shifted_terms,
             derived=problem.derived,
-            structure=structure,
+            random=RandomEffects(band=band, part=np.arange(len(start))),
         )
         best = fit_laplace(shifted)
         if best.converged and best.covariance is not None:

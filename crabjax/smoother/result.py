@@ -14,7 +14,7 @@ from crabjax.errors import InputError
 from crabjax.inference.laplace.small_fit import LaplaceFit, fit_laplace
 from crabjax.inference.problem import Problem
 from crabjax.model.survey.indices import Index, SurveyModel
-from crabjax.model.survey.parameters import Parameter, natural
+from crabjax.model.survey.parameters import Parameter, fixed_parameters, natural
 from crabjax.smoother.problem import survey_problem
 from crabjax.smoother.residuals import one_step_ahead
 from crabjax.smoother.series import Predictions, Series, predict, total
@@ -182,7 +182,7 @@ class SmootherFit:
     def refit_simulated(self, replicates: int, seed: int = 0) -> pd.DataFrame:
         """Simulate surveys from this fit and estimate the parameters again from each."""
         require_count("replicates", replicates, 1, MOST_REPLICATES)
-        return refit_simulated(self._problem, self._laplace.x, replicates, seed)
+        return refit_simulated(self._problem, self._fixed, self._laplace.x, replicates, seed)
 
     def compare(self, *others: "SmootherFit") -> pd.DataFrame:
         """This fit and others of the same observations, from the lowest AIC to the highest."""
@@ -235,9 +235,9 @@ class SmootherFit:
     def _problem(self) -> Problem:
         return self._laplace.marginal.problem
 
-    @property
+    @cached_property
     def _fixed(self) -> tuple[Parameter, ...]:
-        return self._problem.structure["fixed"]
+        return tuple(fixed_parameters(self.model))
 
     @property
     def _covariance(self) -> np.ndarray:

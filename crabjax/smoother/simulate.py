@@ -1,5 +1,6 @@
 """Simulate surveys from a fitted smoother and fit them again."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 
 from crabjax.inference.laplace.small_fit import fit_many
 from crabjax.inference.problem import Data, Problem
-from crabjax.model.survey.parameters import NO_EXTRA_CV, natural
+from crabjax.model.survey.parameters import NO_EXTRA_CV, Parameter, natural
 
 _AT_ONCE = 1000
 
@@ -27,10 +28,11 @@ def simulate(problem: Problem, x: np.ndarray, rng: np.random.Generator) -> Probl
     return replace(problem, data=data).starting_at(start)
 
 
-def refit_simulated(problem: Problem, x: np.ndarray, replicates: int, seed: int) -> pd.DataFrame:
+def refit_simulated(
+    problem: Problem, fixed: Sequence[Parameter], x: np.ndarray, replicates: int, seed: int
+) -> pd.DataFrame:
     """A row for each replicate: whether it converged, and its parameter estimates."""
-    rng, fixed = np.random.default_rng(seed), problem.structure["fixed"]
-    rows = []
+    rng, rows = np.random.default_rng(seed), []
     for first in range(0, replicates, _AT_ONCE):
         batch = [simulate(problem, x, rng) for _ in range(min(_AT_ONCE, replicates - first))]
         for fit in fit_many(batch):

@@ -12,6 +12,7 @@ from crabjax.inference.problem import Data, Problem
 from crabjax.management.tier4 import Tier4, tier4
 from crabjax.model.tiers.stocks import Tier4Model
 from crabjax.smoother import problem as smoother
+from crabjax.smoother.predictions import SurveyPredictions
 
 
 def tier4_problem(model: Tier4Model, start: Mapping[str, float] | None = None) -> Problem:
@@ -24,6 +25,7 @@ def tier4_problem(model: Tier4Model, start: Mapping[str, float] | None = None) -
         data={**survey.data, "stock": _stock(model, 0)},
         derived=_derived,
         years=model.survey.years[:-1],
+        observations=SurveyPredictions(model.survey, survey),
         peel=functools.partial(_peel, model),
     )
     values = [start.get(name, value) for name, value in zip(table.names, table.start, strict=True)]

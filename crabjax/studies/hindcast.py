@@ -17,16 +17,15 @@ from crabjax.inference.checks import Check, listing
 from crabjax.inference.execution.batch import Progress
 from crabjax.inference.problem import Problem
 from crabjax.inference.result import Solution
-from crabjax.population.weighting import weighted
 from crabjax.results.calls import public
 from crabjax.results.fit import Fit
-from crabjax.results.study import Study, failures, predictions_of, running
+from crabjax.results.study import Study, failures, observations_of, running
 
 
 def blind_from(problem: Problem, observations: pd.DataFrame, year: int) -> Problem:
     """The problem without any observation from `year` on, other than catch."""
     unseen = (observations["year"] >= year) & (observations["kind"] != "catch")
-    return weighted(problem, observations[unseen], 0.0)
+    return problem.weighted(observations[unseen], 0.0)
 
 
 def forecasts(totals: pd.DataFrame, year: int) -> pd.DataFrame:
@@ -87,18 +86,18 @@ def hindcast(
 ) -> Hindcast:
     """For each of the last `years` years with an index, refit with only catches from then on."""
     with running(fit, "hindcast", device, scheduler, out, progress, years=years) as run:
-        predictions = predictions_of(fit)
-        totals = predictions.totals(fit.point.x)
+        predictions = observations_of(fit.point.problem)
+        totals = predictions.predicted(fit.point.x)
         known = sorted(set(totals.loc[totals["kind"] == "indices", "year"]), reverse=True)
         known = [int(year) for year in known if len(forecasts(totals, year))]
         if not 1 <= years <= len(known):
             raise InputError(f"{fit.model.name} has {len(known)} years to hindcast, not {years}.")
         chosen = known[:years][::-1]
         # Like peels, these start where the fit started: at the given parameters, if any.
-        problems = [blind_from(fit.point.problem, predictions.observations, y) for y in chosen]
+        problems = [blind_from(fit.point.problem, predictions.rows, y) for y in chosen]
         solutions = run.solve(problems, "Fitting hindcasts", phased=fit.setup.start is None)
         tables = [
-            forecasts(predictions.totals(one.x), year).assign(converged=one.converged)
+            forecasts(predictions.predicted(one.x), year).assign(converged=one.converged)
             for year, one in zip(chosen, solutions, strict=True)
         ]
     found = pd.concat(tables, ignore_index=True)

@@ -15,8 +15,8 @@ from crabjax.counts import require_count, require_seed
 from crabjax.errors import InputError
 from crabjax.inference.checks import Check, listing
 from crabjax.inference.execution.batch import Progress
-from crabjax.inference.laplace_integrated import marginal_gradient
-from crabjax.inference.problem import Problem, processes_of
+from crabjax.inference.laplace.differences import marginal_gradient
+from crabjax.inference.problem import Problem
 from crabjax.model.stock import Model
 from crabjax.population.problem import build_problem
 from crabjax.population.simulation import Simulator
@@ -108,7 +108,7 @@ def laplace_check(
 def replicated(model: Model, problem: Problem, x: np.ndarray, seed: int, number: int) -> Problem:
     """The problem with new deviations, which it starts at, and new data drawn about them."""
     rng = np.random.default_rng([seed, number])
-    for process in processes_of(problem):
+    for process in problem.random.processes:
         x = process.drawn(x, rng)
     truth = dict(zip(problem.parameters.names, x.tolist(), strict=True))
     return build_problem(Simulator(model, truth).draw(int(rng.integers(2**63))), truth)

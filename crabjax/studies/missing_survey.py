@@ -13,10 +13,9 @@ from crabjax.inference.checks import Check
 from crabjax.inference.execution.batch import Progress
 from crabjax.inference.problem import Problem
 from crabjax.inference.result import Solution
-from crabjax.population.weighting import weighted, with_column
 from crabjax.results.calls import public
 from crabjax.results.fit import Fit
-from crabjax.results.study import Study, changes_from, failures, predictions_of, running, series_of
+from crabjax.results.study import Study, changes_from, failures, observations_of, running, series_of
 from crabjax.studies.retrospective import mohns_rho, peels_of
 
 _LONGEST_PAUSE = 2  # years
@@ -68,8 +67,8 @@ def with_imputed_survey(
     rows = indices[missing & indices["series"].isin(ratios.index)]
     values = rows["predicted"] * rows["series"].map(ratios)
     cv = rows["series"].map(others.groupby("series")["cv"].median())
-    problem = weighted(problem, survey[~survey.index.isin(rows["row"])], 0.0)
-    return with_column(with_column(problem, rows, "value", values), rows, "cv", cv)
+    problem = problem.weighted(survey[~survey.index.isin(rows["row"])], 0.0)
+    return problem.with_column(rows, "value", values).with_column(rows, "cv", cv)
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,20 +140,20 @@ def missing_survey(
     `survey` is the fleet that is missed. The default is the one with an index in the most years.
     """
     problems = [fit.point.problem, *(peels_of(fit, peels) if peels else [])]
-    predictions = predictions_of(fit)
-    name, rows = one_survey(predictions.observations, survey)
+    predictions = observations_of(fit.point.problem)
+    name, rows = one_survey(predictions.rows, survey)
     surveys = [last_survey(problem, rows) for problem in problems]
     settings: dict[str, Any] = {"peels": peels, "survey": name}
     with running(fit, "missing-survey", device, scheduler, out, progress, **settings) as run:
         # Parameters that only the survey informs must not keep the values that it gave them.
-        blind = [weighted(p, rows, 0.0) for p, rows in zip(problems, surveys, strict=True)]
+        blind = [p.weighted(rows, 0.0) for p, rows in zip(problems, surveys, strict=True)]
         phased = fit.setup.start is None
         found = run.solve([*problems[1:], *blind], "Refitting", phased=phased, standard_errors=True)
         solutions = {}
         for n, pair in enumerate(zip([fit.point, *found[:peels]], found[peels:], strict=True)):
             solutions[n, "kept"], solutions[n, "missing"] = pair
         if (missing := solutions[0, "missing"]).converged:
-            totals, start = predictions.totals(missing.x), problems[0].starting_at(missing.x)
+            totals, start = predictions.predicted(missing.x), problems[0].starting_at(missing.x)
             imputed = [
                 with_imputed_survey(start, surveys[0], totals, quantile)
                 for quantile in _STAND_INS.values()

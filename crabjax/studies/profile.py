@@ -20,7 +20,7 @@ from crabjax.inference.problem import Data, Problem
 from crabjax.inference.result import Solution
 from crabjax.model.parameters import to_stored
 from crabjax.results.calls import public
-from crabjax.results.fit import Fit, has_processes
+from crabjax.results.fit import Fit
 from crabjax.results.study import Study, failures, outcome, running, size_structured
 from crabjax.studies.jitter import SAME_OPTIMUM
 
@@ -87,7 +87,7 @@ def over_derived(
         terms=_Constrained(fit.problem.terms, fit.problem.derived, quantity, position),
         term_names=(*fit.problem.term_names, "constraint"),
         anchors=fit.problem.anchors | {"constraint"},
-        structure={**fit.problem.structure, "unconstrained": fit.problem},
+        random=replace(fit.problem.random, exact=False, unconstrained=fit.problem),
     )
     multipliers = (estimate - values) / se  # exact if the profile is a parabola
     solutions, misses = [fit] * len(values), np.zeros(len(values))
@@ -293,6 +293,6 @@ def _derived_quantity(fit: Fit, over: str, parameters: list[Any]) -> tuple[str, 
     if over not in choices:
         cause = unknown("parameter or quantity", over, [*choices, *parameters])
         raise InputError(f"{fit.model.name}: {cause}")
-    if fit.point.problem.parameters.random.any() and not has_processes(fit.model):
+    if fit.point.problem.integration and not fit.point.problem.random.processes:
         raise InputError(f"{over} depends on random effects, so it has no likelihood profile.")
     return choices[over]

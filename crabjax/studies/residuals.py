@@ -13,7 +13,7 @@ from scipy import special, stats
 
 from crabjax.counts import require_seed
 from crabjax.inference.checks import Check, listing
-from crabjax.population.predictions import Predictions
+from crabjax.population.problem import predictions_of
 from crabjax.results.calls import public
 from crabjax.results.fit import Evaluation
 from crabjax.results.study import Study, running, size_structured
@@ -225,8 +225,8 @@ def residuals(
     require_seed(seed)
     model = size_structured(fit.model, "this analysis of residuals")
     with running(fit, "residuals", device, None, out, False, seed=seed) as run:
-        predictions = Predictions(model, fit.setup.start, every_series=True)
-        totals, cells = predictions.totals(fit.point.x), predictions.compositions(fit.point.x)
+        predictions = predictions_of(model, fit.setup.start)
+        totals, cells = (predictions.predicted(fit.point.x, t) for t in ("totals", "compositions"))
     totals = totals.assign(standardised=totals["residual"] / totals["sd"]).drop(columns="position")
     osa = one_step_ahead(cells, np.random.default_rng(seed))
     cells = cells.assign(pearson=pearson(cells), osa=osa)

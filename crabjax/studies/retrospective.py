@@ -11,7 +11,7 @@ import pandas as pd
 from crabjax.errors import InputError
 from crabjax.inference.checks import Check
 from crabjax.inference.execution.batch import Progress
-from crabjax.inference.problem import Problem, peeled
+from crabjax.inference.problem import Problem
 from crabjax.inference.result import Point, Solution
 from crabjax.results.calls import public
 from crabjax.results.fit import Fit
@@ -35,7 +35,7 @@ def peels_to_refit(problem: Problem, count: int, initial: np.ndarray) -> list[Pr
     if count < 1:
         raise InputError(f"A retrospective needs at least 1 peel, not {count}.")
     table = problem.parameters
-    longest_first = [peeled(problem, years) for years in range(count, 0, -1)]
+    longest_first = [problem.peeled(years) for years in range(count, 0, -1)]
     return [
         one.starting_at(np.where(table.free & ~one.parameters.free, initial, table.start))
         for one in reversed(longest_first)

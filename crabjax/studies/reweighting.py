@@ -14,10 +14,17 @@ from crabjax.inference.checks import Check
 from crabjax.inference.execution.batch import Progress
 from crabjax.inference.result import Solution
 from crabjax.model.stock import Model
-from crabjax.population.predictions import Predictions
+from crabjax.population.problem import build_scope
 from crabjax.results.calls import public
 from crabjax.results.fit import Fit
-from crabjax.results.study import Study, failures, outcome, running, size_structured
+from crabjax.results.study import (
+    Study,
+    failures,
+    observations_of,
+    outcome,
+    running,
+    size_structured,
+)
 from crabjax.store.folder import ResultFolder
 from crabjax.studies.residuals import sample_sizes
 
@@ -108,9 +115,10 @@ def reweight(
     settings: dict[str, Any] = {"iterations": iterations, "largest": largest}
     with running(fit, f"reweight/{method}", device, None, out, progress, **settings) as run:
         setup, solutions, tables = fit.setup, [fit.point], []
-        predictions = Predictions(model, setup.start)
-        cells = predictions.compositions(fit.point.x)
-        groups = cells.loc[~cells["group"].isin(predictions.self_weighted), "group"].unique()
+        cells = observations_of(fit.point.problem).predicted(fit.point.x, "compositions")
+        groups = cells.loc[
+            ~cells["group"].isin(_self_weighted(model, setup.start)), "group"
+        ].unique()
         if not len(groups):
             raise InputError(f"{model.name} has no size compositions of fixed weight to re-weight.")
         current = pd.Series(1.0, index=pd.Index(groups, name="series"))
@@ -128,7 +136,7 @@ def reweight(
             setup = replace(setup, model=scaled)
             start = setup.problem().starting_at(solutions[-1].x)
             solutions += run.solve([start], f"Re-weighting {len(solutions)}")
-            cells = Predictions(scaled, setup.start).compositions(solutions[-1].x)
+            cells = observations_of(start).predicted(solutions[-1].x, "compositions")
         refit = fit
         if len(solutions) > 1:
             problem = setup.problem()
@@ -138,3 +146,14 @@ def reweight(
             refit = Fit.of(setup, solutions[-1])
     weights = pd.concat(tables, ignore_index=True)
     return run.finish(Reweighting(fit, method, refit, settled, weights, tuple(solutions)))
+
+
+def _self_weighted(model: Model, start: Mapping[str, float] | None) -> set[str]:
+    """The compositions whose sample size is multiplied or dispersed by an estimated parameter."""
+    scope = build_scope(model, start)
+    return {
+        series.name
+        for series in model.size_compositions
+        for value in (series.sample_size_scale, series.dispersion or 1.0)
+        if scope.term(value, model.last_year).weights
+    }

@@ -12,11 +12,17 @@ from crabjax.errors import InputError, unknown
 from crabjax.inference.checks import Check, listing
 from crabjax.inference.execution.batch import Progress
 from crabjax.inference.result import Solution
-from crabjax.population.predictions import Predictions
-from crabjax.population.weighting import weighted
 from crabjax.results.calls import public
 from crabjax.results.fit import Fit
-from crabjax.results.study import Study, changes_from, failures, running, series_of, size_structured
+from crabjax.results.study import (
+    Study,
+    changes_from,
+    failures,
+    observations_of,
+    running,
+    series_of,
+    size_structured,
+)
 
 LARGE_CHANGE = 0.25  # in the OFL: the usual buffer, which such a change would use up
 
@@ -79,7 +85,7 @@ def sensitivity(
     if not 0 <= weight < np.inf:
         raise InputError(f"The weight must be 0 or more, not {weight}.")
     model = size_structured(fit.model, "a sensitivity to its data")
-    rows = Predictions(model, fit.setup.start).observations
+    rows = observations_of(fit.point.problem).rows
     labels = rows[["fleet", "series"]].assign(source=sources_of(rows))
     if sources is None:
         sources = labels.loc[rows["kind"] != "catch", "source"].unique().tolist()
@@ -92,7 +98,7 @@ def sensitivity(
         if not (name and chosen.any()):
             cause = unknown("source of data", name, set(labels.to_numpy().ravel()))
             raise InputError(f"{model.name}: {cause}")
-        problems.append(weighted(fit.point.problem, rows[chosen], weight).starting_at(fit.point.x))
+        problems.append(fit.point.problem.weighted(rows[chosen], weight).starting_at(fit.point.x))
     settings: dict[str, Any] = {"sources": names, "weight": weight}
     with running(fit, "sensitivity", device, scheduler, out, progress, **settings) as run:
         solutions = run.solve(problems, "Refitting without each source")

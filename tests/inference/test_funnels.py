@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from crabjax.inference.problem import ParameterTable, Problem, Process
+from crabjax.inference.problem import ParameterTable, Problem, Process, RandomEffects
 from crabjax.inference.sampling.draws import draw
 from crabjax.inference.sampling.nuts import Schedule
 from crabjax.inference.solve import solve
@@ -31,9 +31,9 @@ def solution():
     lower[1], upper[1] = np.log(LIMITS)
     names = ("mean", "log_sd", *(f"school[{i}]" for i in range(8)))
     table = ParameterTable(names, np.zeros(10), lower, upper, np.ones(10, int), np.arange(10) >= 2)
-    schools = {"processes": (Process("schools", np.arange(2, 10), np.zeros(8, int), 1),)}
+    schools = RandomEffects((Process("schools", np.arange(2, 10), np.zeros(8, int), 1),))
     return solve(
-        Problem("schools", table, {"y": EFFECTS}, ("all",), terms, derived, structure=schools)
+        Problem("schools", table, {"y": EFFECTS}, ("all",), terms, derived, random=schools)
     )
 
 

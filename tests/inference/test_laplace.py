@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 from crabjax.inference.laplace.exact import Marginal
 from crabjax.inference.laplace.small_fit import fit_laplace
-from crabjax.inference.problem import Band, ParameterTable, Problem
+from crabjax.inference.problem import Band, ParameterTable, Problem, RandomEffects
 
 COUNTS = np.array([3.0, 0, 7, 12, 9, 25, 14, 4, 6, 1, 2, 8])
 GROUP_MEANS = np.array([1.2, -0.7, 3.1, 0.4, -2.2, 1.9, 0.8, -1.5])
@@ -26,9 +26,14 @@ def problem_of(terms, observed, band=None):
         phase=np.ones(size, int),
         random=np.arange(size) >= 2,
     )
-    structure = {"band": band} if band else {}
     return Problem(
-        terms.__name__, table, {"y": observed}, ("all",), terms, dict, structure=structure
+        terms.__name__,
+        table,
+        {"y": observed},
+        ("all",),
+        terms,
+        dict,
+        random=RandomEffects(band=band),
     )
 
 

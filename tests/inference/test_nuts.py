@@ -5,6 +5,7 @@ import pytest
 from scipy import signal, stats
 
 from crabjax.errors import InputError
+from crabjax.inference.problem import SamplerHints
 from crabjax.inference.sampling import diagnostics
 from crabjax.inference.sampling.draws import Draws, draw
 from crabjax.inference.sampling.nuts import Schedule, stretch
@@ -150,9 +151,9 @@ def two_recruitments(x, data):
 
 @pytest.fixture(scope="module")
 def ridge_fit():
-    structure = {"log_amounts": [0, 1], "is_prior": np.array([0, 1, 1])}
+    hints = SamplerHints(log_amounts=[0, 1], is_prior=np.array([0, 1, 1]))
     fields = {"term_names": ("sum", "prior", "gamma"), "data": {"term_weights": np.ones(3)}}
-    return solve(toy(two_recruitments, [0, 0, 5], lower=[-8, -8, 0], structure=structure, **fields))
+    return solve(toy(two_recruitments, [0, 0, 5], lower=[-8, -8, 0], hints=hints, **fields))
 
 
 def test_a_curved_ridge_between_recruitments_has_the_quantiles_of_quadrature(ridge_fit):

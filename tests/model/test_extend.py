@@ -77,11 +77,11 @@ def test_the_observer_sees_what_the_engine_predicts(tanner_like):
     def predictions(x, data):
         state = engine.state(x, data)
         views, parts = engine.views(state, data["last_year"]), engine.likelihoods
-        return parts["totals"].predict(state, views)[0], parts[sizes].counts(state, views)
+        return parts["totals"].expected(state, views)[0], parts[sizes].counts(state, views)
 
     totals, counts = once(predictions, padded.problem.parameters.start, padded.problem.data)
     rows = padded.rows["totals"].query("kept_from == 2025")
-    seen = [observer.by_size(row.series, row.request).sum() for row in rows.itertuples()]
+    seen = [observer.by_size(row.settings, row.request).sum() for row in rows.itertuples()]
     assert len(seen) == 7
     assert seen == pytest.approx(totals[rows.index], rel=1e-10)
     new = [
@@ -97,7 +97,7 @@ def test_the_observer_sees_what_the_engine_predicts(tanner_like):
     # Lognormal errors have the true value as their mean, and the stated CV.
     nodes, weights = np.polynomial.hermite_e.hermegauss(20)
     row = rows.iloc[-1]
-    drawn = np.array([observer.total(row["series"], row["request"], 0.4, z) for z in nodes])
+    drawn = np.array([observer.total(row["settings"], row["request"], 0.4, z) for z in nodes])
     mean = np.average(drawn, weights=weights)
     assert mean == pytest.approx(seen[-1])
     assert np.average((drawn / mean - 1) ** 2, weights=weights) == pytest.approx(0.4**2)

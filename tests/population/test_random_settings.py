@@ -60,7 +60,7 @@ def test_a_model_can_fix_the_sd_itself():
     model = crabjax.load("st-matthew", random="recruitment")
     fixed = model.but(parameters={**model.parameters, "recruitment_process_sd": 0.6})
     problem = Setup.of(fixed, None, corrected=False).problem()
-    (process,) = problem.structure["processes"]
+    (process,) = problem.random.processes
 
     assert not problem.parameters.free[process.log_sd]
     assert problem.parameters.start[process.log_sd] == pytest.approx(np.log(0.6))

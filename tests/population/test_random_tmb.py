@@ -15,7 +15,7 @@ import pytest
 import crabjax
 from crabjax.inference import solve as solution
 from crabjax.inference.execution.batch import run_task
-from crabjax.inference.laplace_integrated import marginal_gradient, means
+from crabjax.inference.laplace.differences import marginal_gradient, means
 from crabjax.results.fit import Fit
 from crabjax.results.setup import Setup
 

@@ -1,4 +1,4 @@
-"""`crabjax assess`"""
+"""`crabjax assess`: the whole assessment."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -7,15 +7,14 @@ from typing import Annotated
 
 from typer import Option
 
+import crabjax
 from crabjax.cli import options, output
 from crabjax.cli.commands import futures
 from crabjax.cli.output import Summary
 
 
 def assess(
-    model: options.Model,
-    out: options.Out = None,
-    parameters: options.Parameters = None,
+    run: options.Run,
     jitters: Annotated[int, Option(min=0, help="Refits from scattered start values.")] = 20,
     peels: Annotated[int, Option(min=0, help="Refits without the last 1, 2, ... years.")] = 10,
     chains: Annotated[int, Option(min=1, help="Chains to run.")] = 4,
@@ -44,40 +43,11 @@ def assess(
     compare: Annotated[
         list[Path] | None, Option(metavar="DIR", help="An earlier result to show beside this one.")
     ] = None,
-    corrected: options.Corrected = False,
-    device: options.Device = None,
     scheduler: options.Scheduler = None,
-    seed: options.Seed = 0,
-    as_json: options.Json = False,
 ) -> None:
     """Run the whole assessment: fit, OFL, ABC, diagnostics, and with --out a report."""
-    from crabjax.assessment import assess as assessment
-
-    result = assessment.assess(
-        model,
-        parameters,
-        jitters=jitters,
-        peels=peels,
-        chains=chains,
-        draws=draws,
-        warmup=warmup,
-        target_accept=target_accept,
-        skip=skip or (),
-        profiles=profile or (),
-        p_star=p_star,
-        buffer=buffer,
-        rule=rule,
-        large_size=large_size,
-        average_years=average_years,
-        history=history,
-        compare=compare or (),
-        seed=seed,
-        corrected=corrected,
-        device=device,
-        scheduler=scheduler,
-        out=out,
-    )
-    output.finish(result.summary(), as_json, partial(_describe, out))
+    own = options.given(locals(), "profile")
+    run.show(run.call(crabjax.assess, profiles=profile or (), **own), partial(_describe, run.out))
 
 
 def _describe(out: Path | None, summary: Summary) -> Iterator[str]:

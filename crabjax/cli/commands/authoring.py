@@ -1,4 +1,4 @@
-"""`crabjax models`, `init`, `convert`, `check` and `simulate`"""
+"""`crabjax models`, `init`, `convert`, `check` and `simulate`: the files of a model."""
 
 import json
 from collections.abc import Iterator
@@ -7,6 +7,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+import crabjax
 from crabjax.cli import options, output
 from crabjax.cli.output import Summary
 
@@ -15,9 +16,7 @@ NewFolder = Annotated[Path, Argument(metavar="DIR", help="A new or empty folder.
 
 def models(as_json: options.Json = False) -> None:
     """List the built-in models."""
-    from crabjax.results import authoring
-
-    rows = authoring.models().to_dict("records")
+    rows = crabjax.models().to_dict("records")
     lines = (output.paragraph("{name} ({kind}): {source}".format_map(row)) for row in rows)  # type: ignore[arg-type]
     print(json.dumps({"models": rows}) if as_json else "\n".join(lines))
 
@@ -28,9 +27,7 @@ def init(
     as_json: options.Json = False,
 ) -> None:
     """Start a model of your own from a copy of a built-in one."""
-    from crabjax.results import authoring
-
-    _wrote(authoring.init(name, folder), as_json)
+    _wrote(crabjax.init(name, folder), as_json)
 
 
 def convert(
@@ -41,9 +38,7 @@ def convert(
     as_json: options.Json = False,
 ) -> None:
     """Write a TCSAM02 or GMACS model as a model.toml with tables."""
-    from crabjax.results import authoring
-
-    _wrote(authoring.convert(model, folder, parameters, corrected=corrected), as_json)
+    _wrote(crabjax.convert(model, folder, parameters, corrected=corrected), as_json)
 
 
 def simulate(
@@ -55,17 +50,13 @@ def simulate(
     as_json: options.Json = False,
 ) -> None:
     """Write a copy of a model with new data, drawn about its predictions."""
-    from crabjax.results import authoring
-
-    authoring.simulate(model, parameters, seed=seed, corrected=corrected, out=out)
+    crabjax.simulate(model, parameters, seed=seed, corrected=corrected, out=out)
     _wrote(out / "model.toml", as_json)
 
 
 def check(model: options.Model, as_json: options.Json = False) -> None:
     """Summarise a model's data and report its problems, without compiling anything."""
-    from crabjax.results import authoring
-
-    output.finish(authoring.check(model), as_json, _describe)
+    output.finish(crabjax.check(model), as_json, _describe)
 
 
 def _wrote(file: Path, as_json: bool) -> None:

@@ -1,4 +1,4 @@
-"""`crabjax compare`"""
+"""`crabjax compare`: results side by side."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -6,6 +6,7 @@ from typing import Annotated
 
 from typer import Argument
 
+import crabjax
 from crabjax.cli import options, output
 from crabjax.cli.output import Summary, number
 
@@ -18,9 +19,7 @@ def compare(
     as_json: options.Json = False,
 ) -> None:
     """Set several fits side by side: components, parameter counts and management quantities."""
-    from crabjax.results import comparison
-
-    output.finish(comparison.compare(results, out=out).summary(), as_json, _describe)
+    output.finish(crabjax.compare(results, out=out).summary(), as_json, _describe)
 
 
 def _describe(summary: Summary) -> Iterator[str]:

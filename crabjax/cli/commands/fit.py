@@ -1,31 +1,22 @@
-"""`crabjax evaluate`"""
+"""`crabjax evaluate` and `fit`: a model at given values, or at its estimates."""
 
 from collections.abc import Iterator
 from typing import Annotated
 
 from typer import Option
 
+import crabjax
 from crabjax.cli import options, output
 from crabjax.cli.output import Summary, number
 
 
 def evaluate(
-    model: options.Model,
-    parameters: options.Parameters = None,
+    run: options.Run,
     peel: Annotated[int, Option(min=0, help="Leave out this many of the last years.")] = 0,
-    corrected: options.Corrected = False,
-    device: options.Device = None,
-    out: options.Out = None,
-    seed: options.Seed = 0,
-    as_json: options.Json = False,
+    laplace: options.Laplace = None,
 ) -> None:
     """Compute the objective and the reference points at given parameters, without fitting."""
-    from crabjax.results import fit as fitting
-
-    result = fitting.evaluate(
-        model, parameters, peel=peel, corrected=corrected, device=device, out=out
-    )
-    output.finish(result.summary(), as_json, _describe_evaluation)
+    run.show(run.call(crabjax.evaluate, peel=peel, laplace=laplace), _describe_evaluation)
 
 
 def _describe_evaluation(summary: Summary) -> Iterator[str]:
@@ -41,24 +32,14 @@ def _describe_evaluation(summary: Summary) -> Iterator[str]:
 
 
 def fit(
-    model: options.Model,
-    parameters: options.Parameters = None,
+    run: options.Run,
     bias_correct: Annotated[
         bool, Option("--bias-correct", help="Also give means over the random effects.")
     ] = False,
-    corrected: options.Corrected = False,
-    device: options.Device = None,
-    out: options.Out = None,
-    seed: options.Seed = 0,
-    as_json: options.Json = False,
+    laplace: options.Laplace = None,
 ) -> None:
     """Estimate the parameters, reference points and OFL, with standard errors."""
-    from crabjax.results import fit as fitting
-
-    result = fitting.fit(
-        model, parameters, bias_correct=bias_correct, corrected=corrected, device=device, out=out
-    )
-    output.finish(result.summary(), as_json, _describe)
+    run.show(run.fit(bias_correct=bias_correct, laplace=laplace), _describe)
 
 
 def _describe(summary: Summary) -> Iterator[str]:

@@ -1,12 +1,14 @@
-"""`crabjax project` and `crabjax mse`"""
+"""`crabjax project` and `mse`: the years beyond the data."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
 
+import crabjax
 from crabjax.cli import options, output
 from crabjax.cli.output import Summary, number
 from crabjax.errors import InputError
@@ -34,7 +36,7 @@ def _list(text: str) -> Any:
 
 
 def project(
-    model: options.Model,
+    run: options.Run,
     f: Annotated[list[str] | None, _list("Constant directed Fs; f_msy is one.")] = None,
     f_ofl: Annotated[list[str] | None, _list("Multiples of the first year's F_OFL.")] = None,
     catch: Annotated[list[str] | None, _list("Constant retained catches.")] = None,
@@ -49,44 +51,27 @@ def project(
     average_years: AverageYears = None,
     posterior: Posterior = False,
     no_fit: NoFit = False,
-    parameters: options.Parameters = None,
-    corrected: options.Corrected = False,
-    device: options.Device = None,
-    out: options.Out = None,
-    seed: options.Seed = 0,
-    as_json: options.Json = False,
 ) -> None:
     """Fit, then project the stock under each policy: by default, 0 to 1.25 times F_OFL."""
-    from crabjax.futures import projection as projecting
-    from crabjax.futures import start as futures
+    own = options.given(locals(), "posterior", "no_fit")
+    from crabjax.futures import projection, start
 
-    given = {"f": f, "f_ofl": f_ofl, "catch": catch, "rules": rules}
-    policies: dict[str, Any] = {k: ",".join(words) if words else () for k, words in given.items()}
+    policies: Any = {
+        k: ",".join(own[k]) if own.get(k) else () for k in ("f", "f_ofl", "catch", "rules")
+    }
     # A slip in these should not wait for the fit.
-    futures.require_design(len(projecting.scenarios_of(**policies)), replicates, years, seed)
-    own = _load(model, "a projection")
-    futures.recruitment_for(own, recruitment, recruitment_years, steepness, lag)
+    start.require_design(len(projection.scenarios_of(**policies)), replicates, years, run.seed)
+    run = _loaded(run, "a projection")
+    model: Any = run.model
+    start.recruitment_for(model, recruitment, recruitment_years, steepness, lag)
     if rules:
-        projecting.Management.of(own, large_size, average_years)
-    result = projecting.project(
-        _start(own, parameters, no_fit, posterior, corrected, device, out, seed),
-        **policies,
-        years=years,
-        replicates=replicates,
-        recruitment=recruitment,
-        recruitment_years=recruitment_years,
-        steepness=steepness,
-        lag=lag,
-        large_size=large_size,
-        average_years=average_years,
-        seed=seed,
-        out=out,
-    )
-    output.finish(result.summary(), as_json, partial(_describe_projection, out))
+        projection.Management.of(model, large_size, average_years)
+    result = run.call(crabjax.project, _start(run, no_fit, posterior), **own | policies)
+    run.show(result, partial(_describe_projection, run.out))
 
 
 def mse(
-    model: options.Model,
+    run: options.Run,
     rules: Annotated[list[str] | None, _list("Harvest rules, or all. The default is 4_1.")] = None,
     replicates: Replicates = 100,
     years: Years = 100,
@@ -113,86 +98,53 @@ def mse(
     ] = 0.0,
     posterior: Posterior = False,
     no_fit: NoFit = False,
-    parameters: options.Parameters = None,
-    corrected: options.Corrected = False,
-    device: options.Device = None,
     workers: Annotated[int | None, Option(help="Local processes; by default one a core.")] = None,
     scheduler: options.Scheduler = None,
-    out: options.Out = None,
-    seed: options.Seed = 0,
-    as_json: options.Json = False,
 ) -> None:
     """Fit, then try harvest rules in a closed loop: a management strategy evaluation."""
-    from crabjax.futures import mse as strategies
-    from crabjax.futures import start as futures
-
-    named = strategies.named_rules(",".join(rules or [strategies.ADOPTED]))
-    strategies.require_loop(named, replicates, years, estimator, burn_in, seed, workers, scheduler)
-    strategies.require_implementation_cv(implementation_cv)
-    own = _load(model, "a strategy evaluation")
-    truth = own if operating_model is None else _load(operating_model, "a strategy evaluation")
-    futures.recruitment_for(truth, recruitment, recruitment_years, steepness, lag)
-    strategies.Management.of(own, large_size, average_years, buffer, cap)
-    operating = None
-    if operating_model or operating_parameters:
-        strategies.require_alike(own, truth, estimator)
-        fixed, folder = operating_parameters is not None, out and out / "operating_model"
-        if fixed and posterior:
-            raise InputError("The truth is either --operating-parameters or the --posterior.")
-        operating = _start(
-            truth, operating_parameters, fixed, posterior, corrected, device, folder, seed
-        )
-    result = strategies.mse(
-        _start(own, parameters, no_fit, posterior and not operating, corrected, device, out, seed),
-        named,
-        replicates=replicates,
-        years=years,
-        estimator=estimator,
-        operating=operating,
-        recruitment=recruitment,
-        recruitment_years=recruitment_years,
-        steepness=steepness,
-        lag=lag,
-        burn_in=burn_in,
-        large_size=large_size,
-        average_years=average_years,
-        buffer=buffer,
-        cap=cap,
-        implementation_cv=implementation_cv,
-        seed=seed,
-        workers=workers,
-        scheduler=scheduler,
-        out=out,
+    own = options.given(
+        locals(), "rules", "posterior", "no_fit", "operating_model", "operating_parameters"
     )
-    output.finish(result.summary(), as_json, partial(_describe_strategies, out))
+    from crabjax.futures import mse as strategies
+
+    named, study = (
+        strategies.named_rules(",".join(rules or [strategies.ADOPTED])),
+        "a strategy evaluation",
+    )
+    strategies.require_loop(
+        named, replicates, years, estimator, burn_in, run.seed, workers, scheduler
+    )
+    strategies.require_implementation_cv(implementation_cv)
+    run, operating = _loaded(run, study), None
+    truth = _loaded(replace(run, model=operating_model or run.model), study)
+    models: Any = run.model, truth.model
+    strategies.recruitment_for(models[1], recruitment, recruitment_years, steepness, lag)
+    strategies.Management.of(models[0], large_size, average_years, buffer, cap)
+    if operating_model or operating_parameters:
+        strategies.require_alike(models[0], models[1], estimator)
+        if operating_parameters and posterior:
+            raise InputError("The truth is either --operating-parameters or the --posterior.")
+        truth = replace(
+            truth, parameters=operating_parameters, out=run.out and run.out / "operating_model"
+        )
+        operating = _start(truth, operating_parameters is not None, posterior)
+    start = _start(run, no_fit, posterior and not operating)
+    result = run.call(crabjax.mse, start, named, operating=operating, **own)
+    run.show(result, partial(_describe_strategies, run.out))
 
 
-def _load(model: str, study: str) -> Any:
-    from crabjax.results.loading import load
+def _loaded(run: options.Run, study: str) -> options.Run:
     from crabjax.results.study import size_structured
 
-    return size_structured(load(model), study)
+    model: Any = size_structured(crabjax.load(run.model), study)
+    return replace(run, model=model)
 
 
-def _start(
-    model: Any,
-    parameters: Path | None,
-    no_fit: bool,
-    posterior: bool,
-    corrected: bool,
-    device: str | None,
-    out: Path | None,
-    seed: int,
-) -> Any:
-    from crabjax.results import fit as fitting
-    from crabjax.results import posterior as sampling
-
+def _start(run: options.Run, no_fit: bool, posterior: bool) -> Any:
     if no_fit and posterior:
         raise InputError("A posterior needs a fit. Leave out --no-fit or --posterior.")
-    if no_fit:
-        return fitting.evaluate(model, parameters, corrected=corrected, device=device, out=out)
-    fit = fitting.fit(model, parameters, corrected=corrected, device=device, out=out)
-    return sampling.sample(fit, seed=seed, device=device, out=out) if posterior else fit
+    start = run.call(crabjax.evaluate if no_fit else crabjax.fit)
+    return run.call(crabjax.sample, start) if posterior else start
 
 
 def _describe_projection(out: Path | None, summary: Summary) -> Iterator[str]:

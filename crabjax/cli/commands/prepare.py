@@ -1,4 +1,4 @@
-"""`crabjax prepare`"""
+"""`crabjax prepare`: a model's tables from raw data."""
 
 import json
 from pathlib import Path
@@ -6,6 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+import crabjax
 from crabjax.cli import options, output
 
 
@@ -22,9 +23,7 @@ def prepare(
     as_json: options.Json = False,
 ) -> None:
     """Make a model's tables from hauls, observers' pots and measurements."""
-    from crabjax.preparation import prepare as preparing
-
-    summary = preparing.prepare(recipe, out=out, seed=seed).summary()
+    summary = crabjax.prepare(recipe, out=out, seed=seed).summary()
     rows = [
         (f"{name}.csv", str(table["rows"]), _span(table["years"]), str(len(table["series"]) or "-"))
         for name, table in summary["tables"].items()

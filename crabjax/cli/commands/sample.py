@@ -1,17 +1,17 @@
-"""`crabjax sample`"""
+"""`crabjax sample`: the posterior and the ABC."""
 
 from collections.abc import Iterator
 from typing import Annotated
 
 from typer import Option
 
+import crabjax
 from crabjax.cli import options, output
 from crabjax.cli.output import Summary, number
 
 
 def sample(
-    model: options.Model,
-    parameters: options.Parameters = None,
+    run: options.Run,
     chains: Annotated[int, Option(min=1, help="Chains to run.")] = 4,
     draws: Annotated[int, Option(min=4, help="Draws to keep from each chain.")] = 1000,
     warmup: Annotated[int, Option(min=0, help="Draws to tune each chain with.")] = 200,
@@ -21,34 +21,17 @@ def sample(
     sigma_b: Annotated[
         float | None, Option(help="Extra log-scale uncertainty in the OFL, instead of a buffer.")
     ] = None,
-    corrected: options.Corrected = False,
-    device: options.Device = None,
-    out: options.Out = None,
-    seed: options.Seed = 0,
-    as_json: options.Json = False,
 ) -> None:
     """Fit, then draw the posterior of the OFL with NUTS and set the ABC."""
-    from crabjax.results import fit as fitting
-    from crabjax.results import posterior as sampling
+    own = options.given(locals())
+    from crabjax.inference.sampling.draws import require_schedule
+    from crabjax.inference.sampling.nuts import Schedule
+    from crabjax.management.abc import require_policy
 
     # A slip in these should not wait for the fit.
-    sampling.require_schedule(chains, sampling.Schedule(warmup, draws, target_accept, seed))
-    sampling.require_policy(p_star, buffer, sigma_b)
-    fit = fitting.fit(model, parameters, corrected=corrected, device=device, out=out)
-    posterior = sampling.sample(
-        fit,
-        chains=chains,
-        draws=draws,
-        warmup=warmup,
-        target_accept=target_accept,
-        seed=seed,
-        p_star=p_star,
-        buffer=buffer,
-        sigma_b=sigma_b,
-        device=device,
-        out=out,
-    )
-    output.finish(posterior.summary(), as_json, _describe)
+    require_schedule(chains, Schedule(warmup, draws, target_accept, run.seed))
+    require_policy(p_star, buffer, sigma_b)
+    run.show(run.call(crabjax.sample, run.fit(), **own), _describe)
 
 
 def _describe(summary: Summary) -> Iterator[str]:

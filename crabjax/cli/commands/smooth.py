@@ -1,4 +1,4 @@
-"""`crabjax smooth`"""
+"""`crabjax smooth`: a survey index, smoothed."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+import crabjax
 from crabjax.cli import options, output
 from crabjax.cli.output import Summary, number
 
@@ -37,15 +38,14 @@ def smooth(
     as_json: options.Json = False,
 ) -> None:
     """Smooth a survey index with a random walk, as the R package rema does."""
-    from crabjax.results import smoothing
     from crabjax.store.files import plain
 
     given: dict[str, Any] = {"start_year": start_year, "end_year": end_year, "zeros": zeros}
     given |= {"ci_level": ci_level, "use_cpue": use_cpue, "device": device}
-    fit = smoothing.smooth(survey, cpue, out=out, **given)
+    fit = crabjax.smooth(survey, cpue, out=out, **given)
     summary = fit.summary()
     if compare:
-        table = fit.compare(*(smoothing.smooth(other, cpue, **given) for other in compare))
+        table = fit.compare(*(crabjax.smooth(other, cpue, **given) for other in compare))
         summary["aic_comparison"] = plain(table.to_dict("records"))
         summary["trusted"] = bool(table["converged"].all())
     output.finish(summary, as_json, _describe)

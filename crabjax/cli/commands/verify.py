@@ -1,4 +1,4 @@
-"""`crabjax verify`"""
+"""`crabjax verify`: an author's results beside crabjax's."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -6,6 +6,7 @@ from typing import Annotated
 
 from typer import Option
 
+import crabjax
 from crabjax.cli import options, output
 from crabjax.cli.output import Summary, number
 
@@ -23,9 +24,7 @@ def verify(
     as_json: options.Json = False,
 ) -> None:
     """Compare crabjax's results with the author's own, at the author's estimates."""
-    from crabjax.results import verification as verifying
-
-    result = verifying.verify(model, parameters, device=device, out=out)
+    result = crabjax.verify(model, parameters, device=device, out=out)
     output.finish(result.summary(), as_json, _describe)
 
 

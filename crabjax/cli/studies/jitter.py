@@ -1,36 +1,28 @@
-"""`crabjax jitter`"""
+"""`crabjax jitter`: refits from scattered start values."""
 
 from collections.abc import Iterator
 from typing import Annotated
 
 from typer import Option
 
+import crabjax
 from crabjax.cli import options, output
 from crabjax.cli.output import Summary, number
 
 
 def jitter(
-    model: options.Model,
+    run: options.Run,
     runs: Annotated[int, Option(min=1, help="Refits from scattered start values.")] = 20,
     fraction: Annotated[float, Option(help="How widely they are scattered.")] = 0.3,
-    parameters: options.Parameters = None,
-    corrected: options.Corrected = False,
-    device: options.Device = None,
     scheduler: options.Scheduler = None,
-    out: options.Out = None,
-    seed: options.Seed = 0,
-    as_json: options.Json = False,
 ) -> None:
     """Fit, refit from scattered start values, and list the optima found."""
-    from crabjax.results import fit as fitting
-    from crabjax.studies import jitter as jittering
+    from crabjax.studies.jitter import require_jitter
 
-    jittering.require_jitter(runs, fraction, seed)
-    fit = fitting.fit(model, parameters, corrected=corrected, device=device, out=out)
-    result = jittering.jitter(
-        fit, runs, fraction=fraction, seed=seed, device=device, scheduler=scheduler, out=out
+    require_jitter(runs, fraction, run.seed)
+    run.show(
+        run.call(crabjax.jitter, run.fit(), runs, fraction=fraction, scheduler=scheduler), _describe
     )
-    output.finish(result.summary(), as_json, _describe)
 
 
 def _describe(summary: Summary) -> Iterator[str]:

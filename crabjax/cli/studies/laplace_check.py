@@ -1,6 +1,7 @@
-"""What commands say of random processes, and `crabjax laplace-check`."""
+"""`crabjax laplace-check`: a check of the Laplace approximation by simulation."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Annotated
 
 from typer import Option
@@ -11,23 +12,14 @@ from crabjax.cli.output import Summary
 
 
 def laplace_check(
-    model: options.Model,
-    replicates: Annotated[int, Option(help="Data sets to simulate.")] = 100,
-    parameters: options.Parameters = None,
-    corrected: options.Corrected = False,
-    device: options.Device = None,
-    out: options.Out = None,
-    seed: options.Seed = 0,
-    as_json: options.Json = False,
+    run: options.Run, replicates: Annotated[int, Option(help="Data sets to simulate.")] = 100
 ) -> None:
     """Fit a model with random effects, and check the Laplace approximation by simulation."""
-    from crabjax.results import fit as fitting
-    from crabjax.studies import laplace_check as laplace_checking
+    from crabjax.studies.laplace_check import require_replicates
 
-    loaded = laplace_checking.require_replicates(crabjax.load(model), replicates, seed)
-    fit = fitting.fit(loaded, parameters, corrected=corrected, device=device, out=out)
-    result = laplace_checking.laplace_check(fit, replicates, seed=seed, device=device, out=out)
-    output.finish(result.summary(), as_json, _describe)
+    run = replace(run, model=crabjax.load(run.model))
+    require_replicates(run.model, replicates, run.seed)
+    run.show(run.call(crabjax.laplace_check, run.fit(), replicates), _describe)
 
 
 def _describe(summary: Summary) -> Iterator[str]:

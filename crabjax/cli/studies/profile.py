@@ -1,10 +1,11 @@
-"""`crabjax profile`"""
+"""`crabjax profile`: a likelihood profile."""
 
 from collections.abc import Iterator
 from typing import Annotated
 
 from typer import Option
 
+import crabjax
 from crabjax.cli import options, output
 from crabjax.cli.output import Summary, number
 from crabjax.errors import InputError
@@ -13,7 +14,7 @@ _SHOWN = 8  # components; the result folder and the JSON have them all
 
 
 def profile(
-    model: options.Model,
+    run: options.Run,
     over: Annotated[
         str, Option(metavar="NAME", help="A parameter, or a quantity such as ofl or b_msy.")
     ],
@@ -21,30 +22,21 @@ def profile(
         str | None, Option(metavar="A,B,...", help="The natural values to hold it at.")
     ] = None,
     points: Annotated[int, Option(min=2, help="Without values: so many around the estimate.")] = 9,
-    parameters: options.Parameters = None,
-    corrected: options.Corrected = False,
-    device: options.Device = None,
     scheduler: options.Scheduler = None,
-    out: options.Out = None,
-    seed: options.Seed = 0,
-    as_json: options.Json = False,
 ) -> None:
     """Fit, then profile the likelihood and its components over a parameter or a quantity."""
-    from crabjax.results import fit as fitting
-    from crabjax.studies import profile as profiling
+    from crabjax.studies.profile import require_grid
 
     try:
         grid = None if values is None else [float(value) for value in values.split(",")]
     except ValueError:
         raise InputError(f"--values takes numbers such as 0.2,0.25,0.3, not {values!r}.") from None
-    profiling.require_grid(grid, points)
-    fit = fitting.fit(model, parameters, corrected=corrected, device=device, out=out)
-    if not fit.converged:
-        output.finish({**fit.summary(), "points": []}, as_json, _describe_failure)
-    result = profiling.profile(
-        fit, over, grid, points=points, device=device, scheduler=scheduler, out=out
+    require_grid(grid, points)
+    if not (fit := run.fit()).converged:
+        output.finish({**fit.summary(), "points": []}, run.as_json, _describe_failure)
+    run.show(
+        run.call(crabjax.profile, fit, over, grid, points=points, scheduler=scheduler), _describe
     )
-    output.finish(result.summary(), as_json, _describe)
 
 
 def _describe_failure(summary: Summary) -> Iterator[str]:

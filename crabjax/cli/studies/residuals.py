@@ -1,4 +1,4 @@
-"""`crabjax residuals` and `crabjax reweight`"""
+"""`crabjax residuals` and `reweight`: how well the data are fitted and weighted."""
 
 import math
 from collections.abc import Iterator
@@ -6,26 +6,14 @@ from typing import Annotated
 
 from typer import Option
 
+import crabjax
 from crabjax.cli import options, output
 from crabjax.cli.output import Summary, number
 
 
-def residuals(
-    model: options.Model,
-    parameters: options.Parameters = None,
-    corrected: options.Corrected = False,
-    device: options.Device = None,
-    out: options.Out = None,
-    seed: options.Seed = 0,
-    as_json: options.Json = False,
-) -> None:
+def residuals(run: options.Run) -> None:
     """Fit, then test the residuals of each catch, index and size composition."""
-    from crabjax.results import fit as fitting
-    from crabjax.studies import residuals as goodness
-
-    fit = fitting.fit(model, parameters, corrected=corrected, device=device, out=out)
-    result = goodness.residuals(fit, seed=seed, device=device, out=out)
-    output.finish(result.summary(), as_json, _describe_residuals)
+    run.show(run.call(crabjax.residuals, run.fit()), _describe_residuals)
 
 
 def _describe_residuals(summary: Summary) -> Iterator[str]:
@@ -53,28 +41,18 @@ def _describe_residuals(summary: Summary) -> Iterator[str]:
 
 
 def reweight(
-    model: options.Model,
+    run: options.Run,
     method: Annotated[str, Option(help="francis or mcallister-ianelli.")] = "francis",
     iterations: Annotated[int, Option(min=1, help="The most refits.")] = 25,
     largest: Annotated[float | None, Option(help="No multiplier exceeds this.")] = None,
-    parameters: options.Parameters = None,
-    corrected: options.Corrected = False,
-    device: options.Device = None,
-    out: options.Out = None,
-    seed: options.Seed = 0,
-    as_json: options.Json = False,
 ) -> None:
     """Fit, then re-weight the size compositions and refit until the weights settle."""
-    from crabjax.results import fit as fitting
-    from crabjax.studies import reweighting
+    from crabjax.studies.reweighting import require_reweighting
 
     limit = math.inf if largest is None else largest
-    reweighting.require_reweighting(method, iterations, limit)
-    fit = fitting.fit(model, parameters, corrected=corrected, device=device, out=out)
-    result = reweighting.reweight(
-        fit, method, iterations=iterations, largest=limit, device=device, out=out
-    )
-    output.finish(result.summary(), as_json, _describe_reweighting)
+    require_reweighting(method, iterations, limit)
+    result = run.call(crabjax.reweight, run.fit(), method, iterations=iterations, largest=limit)
+    run.show(result, _describe_reweighting)
 
 
 def _describe_reweighting(summary: Summary) -> Iterator[str]:

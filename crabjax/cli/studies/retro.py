@@ -1,6 +1,7 @@
-"""`crabjax retro`"""
+"""`crabjax retro`: retrospective peels."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Annotated
 
 from typer import Option
@@ -13,28 +14,16 @@ _LABELS = {"mmb": "MMB", "recruitment": "recruitment"}
 
 
 def retro(
-    model: options.Model,
+    run: options.Run,
     peels: Annotated[int, Option(min=1, help="Refit without the last 1, 2, ... years.")] = 10,
-    parameters: options.Parameters = None,
-    corrected: options.Corrected = False,
-    device: options.Device = None,
     scheduler: options.Scheduler = None,
-    out: options.Out = None,
-    seed: options.Seed = 0,
-    as_json: options.Json = False,
 ) -> None:
     """Fit, refit without the last years, and give Mohn's rho."""
-    from crabjax.inference.problem import peeled
-    from crabjax.results import fit as fitting
-    from crabjax.results import setup as models
-    from crabjax.studies import retrospective
+    from crabjax.results.setup import Setup
 
-    loaded = crabjax.load(model)
-    # Too long a peel should not wait for the fit.
-    peeled(models.Setup.of(loaded, parameters, corrected).problem(), peels)
-    fit = fitting.fit(loaded, parameters, corrected=corrected, device=device, out=out)
-    result = retrospective.retro(fit, peels, device=device, scheduler=scheduler, out=out)
-    output.finish(result.summary(), as_json, _describe)
+    run = replace(run, model=crabjax.load(run.model))
+    run.call(Setup.of).problem().peeled(peels)  # too long a peel should not wait for the fit
+    run.show(run.call(crabjax.retro, run.fit(), peels, scheduler=scheduler), _describe)
 
 
 def _describe(summary: Summary) -> Iterator[str]:

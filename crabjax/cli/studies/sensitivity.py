@@ -1,4 +1,4 @@
-"""`crabjax hindcast`, `crabjax sensitivity` and `crabjax missing-survey`"""
+"""`crabjax hindcast`, `sensitivity` and `missing-survey`: refits with data left out."""
 
 from collections.abc import Iterator
 from typing import Annotated
@@ -13,23 +13,12 @@ _VERDICTS = ("Every fit converged.", "Not every fit converged. Use only those th
 
 
 def hindcast(
-    model: options.Model,
+    run: options.Run,
     years: Annotated[int, Option(min=1, help="How many of the last indices to predict.")] = 5,
-    parameters: options.Parameters = None,
-    corrected: options.Corrected = False,
-    device: options.Device = None,
     scheduler: options.Scheduler = None,
-    out: options.Out = None,
-    seed: options.Seed = 0,
-    as_json: options.Json = False,
 ) -> None:
     """Predict the last indices from fits that have not seen them, and give the skill (MASE)."""
-    from crabjax.results import fit as fitting
-    from crabjax.studies import hindcast as hindcasting
-
-    fit = fitting.fit(model, parameters, corrected=corrected, device=device, out=out)
-    result = hindcasting.hindcast(fit, years, device=device, scheduler=scheduler, out=out)
-    output.finish(result.summary(), as_json, _describe_hindcast)
+    run.show(run.call(crabjax.hindcast, run.fit(), years, scheduler=scheduler), _describe_hindcast)
 
 
 def _describe_hindcast(summary: Summary) -> Iterator[str]:
@@ -46,29 +35,19 @@ def _describe_hindcast(summary: Summary) -> Iterator[str]:
 
 
 def sensitivity(
-    model: options.Model,
+    run: options.Run,
     source: Annotated[
         list[str] | None,
         Option(metavar="NAME", help="A fleet, a series or FLEET/KIND. It can be repeated."),
     ] = None,
     weight: Annotated[float, Option(min=0, help="Multiplies its weight; 0 drops it.")] = 0.0,
-    parameters: options.Parameters = None,
-    corrected: options.Corrected = False,
-    device: options.Device = None,
     scheduler: options.Scheduler = None,
-    out: options.Out = None,
-    seed: options.Seed = 0,
-    as_json: options.Json = False,
 ) -> None:
     """Fit, then refit with one source of data at a time dropped or down-weighted."""
-    from crabjax.results import fit as fitting
-    from crabjax.studies import sensitivity as sensitivities
-
-    fit = fitting.fit(model, parameters, corrected=corrected, device=device, out=out)
-    result = sensitivities.sensitivity(
-        fit, source or None, weight=weight, device=device, scheduler=scheduler, out=out
+    result = run.call(
+        crabjax.sensitivity, run.fit(), source or None, weight=weight, scheduler=scheduler
     )
-    output.finish(result.summary(), as_json, _describe_sensitivity)
+    run.show(result, _describe_sensitivity)
 
 
 def _describe_sensitivity(summary: Summary) -> Iterator[str]:
@@ -86,28 +65,17 @@ def _describe_sensitivity(summary: Summary) -> Iterator[str]:
 
 
 def missing_survey(
-    model: options.Model,
+    run: options.Run,
     peels: Annotated[int, Option(min=0, help="Do the same for so many peels.")] = 3,
     survey: Annotated[
         str | None,
         Option(metavar="FLEET", help="The survey to miss. The default has the most years."),
     ] = None,
-    parameters: options.Parameters = None,
-    corrected: options.Corrected = False,
-    device: options.Device = None,
     scheduler: options.Scheduler = None,
-    out: options.Out = None,
-    seed: options.Seed = 0,
-    as_json: options.Json = False,
 ) -> None:
     """Fit with and without the last survey, and with low and high stand-ins for it."""
-    from crabjax.results import fit as fitting
-
-    fit = fitting.fit(model, parameters, corrected=corrected, device=device, out=out)
-    result = crabjax.missing_survey(
-        fit, peels, survey=survey, device=device, scheduler=scheduler, out=out
-    )
-    output.finish(result.summary(), as_json, _describe_missing_survey)
+    result = run.call(crabjax.missing_survey, run.fit(), peels, survey=survey, scheduler=scheduler)
+    run.show(result, _describe_missing_survey)
 
 
 def _describe_missing_survey(summary: Summary) -> Iterator[str]:

@@ -3,26 +3,31 @@
 That is V = ½ ln det H - (N/2) ln 2π, at the mode of the N random parameters. Take axes w with
 Σ w wᵀ = H⁻¹, each one standard deviation long. Along them the gradient's first differences give
 H, and its second differences the third derivatives that the slope of V needs. For a large model
-this runs as fast as the automatic derivatives of `laplace.py`, and compiles nothing new.
+this runs as fast as the automatic derivatives of `exact`, and compiles nothing new.
 """
 
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from crabjax.inference.checks import Check
 from crabjax.inference.execution.batch import Steps
-from crabjax.inference.execution.points import GRADIENT, at_points, on_device
+from crabjax.inference.execution.points import DERIVED, GRADIENT, at_points, on_device
 from crabjax.inference.optimise.bfgs import descend, positive_root
 from crabjax.inference.optimise.bounds import Box
 from crabjax.inference.optimise.search import estimated
-from crabjax.inference.problem import Problem, processes_of
+from crabjax.inference.problem import Problem
+from crabjax.inference.result import Solution, within_years
 
 _STRIDES = (0.01, 0.03, 0.09, 0.27, 0.81)  # in standard deviations
 _ACCURATE = 3e-6  # a slope
 _SETTLED = 1e-8
 _ROUNDS = 8
+_MEANS_STRIDE = 0.02
+_DOUBTFUL = 10  # see `widest`
 
 Vector = Float[np.ndarray, " estimated"]
 Rows = Float[np.ndarray, "row estimated"]
@@ -127,7 +132,7 @@ def widest(joint: Joint, volume: Volume) -> tuple[float, int]:
     two, and V falls without limit although the true likelihood does not.
     """
     found, x = [(0.0, 0)], joint.whole(volume.x)
-    for process in processes_of(joint.problem):
+    for process in joint.problem.random.processes:
         kept = np.isin(process.members, joint.index)
         if kept.any():
             axes = volume.axes[:, np.searchsorted(joint.index, process.members[kept])]
@@ -181,3 +186,65 @@ def bend(joint: Joint, volume: Volume, directions: Rows) -> Steps[Float[np.ndarr
         found = yield from derivatives(volume.x + length * step)
         slopes[row], hessians[row] = (found[0] - slope) / length, (found[1] - hessian) / length
     return (slopes @ steps.T + steps @ slopes.T - hessians @ hessians.T) / 2
+
+
+def unconstrained(problem: Problem) -> Problem:
+    return replace(problem.random.unconstrained or problem, parameters=problem.parameters)
+
+
+class Mode(NamedTuple):
+    nll: float
+    x: Float[np.ndarray, " parameter"]
+    doubts: tuple[Check, ...] = ()
+
+
+def _volume_at(problem: Problem, x: np.ndarray) -> Steps[tuple[Joint, Volume | None]]:
+    joint = Joint(unconstrained(problem).starting_at(x))
+    return joint, (yield from measure(joint, x[joint.index]))
+
+
+def marginal_at(problem: Problem, x: np.ndarray, terms: np.ndarray | None = None) -> Steps[Mode]:
+    """`terms` are those at `x`, if that is the end of a fit and so is known to be the mode."""
+    joint, volume = yield from _volume_at(problem, x)
+    if volume is None:
+        return Mode(np.inf, x)
+    terms = (yield from joint.at(volume.x[None]))[0] if terms is None else terms
+    ratio, position = widest(joint, volume)
+    finding = (
+        f"The random effects have nearly two modes, around {problem.parameters.names[position]}: "
+        f"the data multiply a variance there by {ratio:.0f}."
+    )
+    advice = "The Laplace approximation is poor here. Try another form, or fix the SD."
+    doubts = (Check("laplace_shape", True, finding, advice, warning=True),) * bool(
+        ratio > _DOUBTFUL
+    )
+    return Mode(float(terms.sum()) + volume.value, joint.whole(volume.x), doubts)
+
+
+def marginal_gradient(problem: Problem) -> Steps[np.ndarray]:
+    """At the start values, by parameter. It is NaN if the mode is not found."""
+    joint, volume = yield from _volume_at(problem, problem.parameters.start)
+    gradient = np.zeros(len(problem.parameters.names))
+    gradient[joint.index] = (
+        np.nan if volume is None else (yield from joint(volume.x))[1] + volume.slope
+    )
+    return gradient
+
+
+def means(solution: Solution) -> Steps[dict[str, np.ndarray]]:
+    """Each derived quantity's mean over the random parameters, given the data and the estimates.
+
+    This is the epsilon method of Thorson and Kristensen (2016) with its derivative written
+    out: the value at the mode, plus half its curvature along each axis, plus its slope along
+    the skew.
+    """
+    joint, volume = yield from _volume_at(solution.problem, solution.x)
+    assert volume is not None
+    steps = _MEANS_STRIDE * np.vstack([volume.skew, volume.axes])
+    points = joint.whole(volume.x + np.vstack([0 * volume.x, steps, -steps]))
+    found = {}
+    for name, rows in (yield from at_points(DERIVED, joint.problem, points, joint.data)).items():
+        up, down = np.split(rows[1:] - rows[0], 2)
+        curved = (up + down)[1:].sum(0) / (2 * _MEANS_STRIDE**2)
+        found[name] = rows[0] + curved + (up[0] - down[0]) / (2 * _MEANS_STRIDE)
+    return within_years(solution.problem, found)

@@ -4,7 +4,7 @@ With J the objective, û the mode of the N random parameters and H their Hessian
 
     NLL = J(û) + ½ ln det H - (N/2) ln 2π.
 
-The Hessian is dense unless `problem.structure["band"]` holds a `Band`.
+The Hessian is dense unless `problem.random` has a band.
 """
 
 import functools
@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 from crabjax import runtime
 from crabjax.inference.execution.programs import compiled
 from crabjax.inference.laplace.hessians import Banded, Dense, Probes, Vector
-from crabjax.inference.problem import Band, Data, Problem
+from crabjax.inference.problem import Data, Problem
 
 _MOST_STEPS = 200
 _SETTLED = 1e-10
@@ -45,7 +45,7 @@ class Marginal:
 
     def __init__(self, problem: Problem) -> None:
         table = problem.parameters
-        band: Band | None = problem.structure.get("band")
+        band = problem.random.band
         chains = np.flatnonzero(table.random & table.free)[None] if band is None else band.chains
         if not chains.size:
             raise ValueError("The problem has no random parameters.")
@@ -100,8 +100,7 @@ class _Search(NamedTuple):
 
 
 def _hessian_of(problem: Problem) -> Banded | Dense:
-    band: Band | None = problem.structure.get("band")
-    return Dense() if band is None else Banded(band.width)
+    return Banded(problem.random.band.width) if problem.random.band else Dense()
 
 
 def _build(problem: Problem) -> Callable[..., Any]:

@@ -4,7 +4,7 @@ The marginal objective is the least joint objective J plus the volume term V. On
 costs hundreds of J's, but V is smooth and mostly small. So each round takes a quadratic model
 of V, minimises J plus that model over every parameter at once, and measures V again.
 
-If `problem.structure["unconstrained"]` holds a Problem, V is that one's. A constraint on a
+If `problem.random.unconstrained` holds a Problem, V is that one's. A constraint on a
 derived quantity then pulls the random parameters off their mode, but does not narrow them.
 """
 
@@ -13,11 +13,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from crabjax.inference.execution.batch import Progress, Steps
-from crabjax.inference.laplace.differences import Joint, Volume, bend, best_stride, measure, widest
+from crabjax.inference.laplace.differences import (
+    Joint,
+    Volume,
+    bend,
+    best_stride,
+    measure,
+    unconstrained,
+    widest,
+)
 from crabjax.inference.optimise import curvature
 from crabjax.inference.optimise.bfgs import descend, positive_root
 from crabjax.inference.optimise.search import GRADIENT_TOLERANCE, Optimum, minimise
-from crabjax.inference.problem import Problem, variance_parameters
+from crabjax.inference.problem import Problem
 
 _MOST_ROUNDS = 80
 _SLOW_ROUNDS = 25  # after each of so many, the model of V is measured in full
@@ -27,10 +35,6 @@ _NOISE = 1e-5  # in the marginal objective
 _VARIANCE_REACH = 0.7
 _NEAR_ZERO = 3.0  # on the log scale, above the lower bound of an SD
 _SPLITTING = 100  # see `widest`
-
-
-def unconstrained(problem: Problem) -> Problem:
-    return replace(problem.structure.get("unconstrained", problem), parameters=problem.parameters)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +56,8 @@ class _Place:
 class _Search:
     def __init__(self, problem: Problem) -> None:
         self.joint, self.base = Joint(problem), Joint(unconstrained(problem))
-        self.constrained = "unconstrained" in problem.structure
-        self.variances = np.isin(self.joint.index, variance_parameters(problem))
+        self.constrained = problem.random.unconstrained is not None
+        self.variances = np.isin(self.joint.index, problem.random.variances)
         size = len(self.joint.index)
         self.hessian, self.bend = np.zeros((size, size)), np.zeros((size, size))  # of J, and V
         self.damping = _LEAST_DAMPING
@@ -194,9 +198,7 @@ def minimise_marginal(
     problem = problem.starting_at(
         np.where(table.free, np.clip(table.start, table.lower, table.upper), table.start)
     )
-    phase = np.where(
-        np.isin(np.arange(len(table.names)), variance_parameters(problem)), 0, table.phase
-    )
+    phase = np.where(np.isin(np.arange(len(table.names)), problem.random.variances), 0, table.phase)
     penalised = replace(problem, parameters=replace(problem.parameters, phase=phase))
     first = yield from minimise(penalised, phased=phased, width=width, progress=progress)
 

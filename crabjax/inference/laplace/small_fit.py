@@ -1,10 +1,10 @@
-"""Maximum marginal likelihood, with uncertainty from both kinds of parameter.
+"""Maximum marginal likelihood for a model with few fixed parameters, by exact derivatives.
 
 The gradient is exact, and the curvature comes from differences of it, as in TMB. Fixed
-parameters that `problem.structure["part"]` labels differently belong to independent parts
+parameters that `problem.random.part` labels differently belong to independent parts
 of the objective. They are then nudged together, so more parts cost no more evaluations.
 
-A log SD can fall without end. Where `problem.structure["zero"]` gives a parameter a value
+A log SD can fall without end. Where `problem.random.zero` gives a parameter a value
 (NaN for the others), reaching its lower bound means zero, and it is held at that value.
 """
 
@@ -16,8 +16,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from crabjax.inference.checks import Check, listing
 from crabjax.inference.laplace.exact import Marginal, Mode
-from crabjax.inference.problem import Band, Data, ParameterTable, Problem
+from crabjax.inference.problem import Band, Data, ParameterTable, Problem, RandomEffects
 
 LARGEST_GRADIENT = 1e-4
 _MOST_STEPS = 300
@@ -72,6 +73,26 @@ class LaplaceFit:
     def converged(self) -> bool:
         return not self.failures
 
+    @property
+    def verdicts(self) -> list[Check]:
+        advice = "Fix that parameter, give it a prior, or share it."
+        found = [
+            Check("laplace", False, f"{why[0].upper()}{why[1:]}.", advice) for why in self.failures
+        ]
+        if not found:
+            finding = f"The largest gradient of the marginal likelihood is {self.max_gradient:.2g}."
+            found.append(Check("laplace", True, finding))
+        names = np.array(self.marginal.problem.parameters.names)
+        advice = "Standard errors and draws treat it as known."
+        for name, which, finding in (
+            ("at_zero", self.at_zero, "Estimated at zero, so the fit is the limit without it"),
+            ("bounds", self.at_bound, "At a bound"),
+        ):
+            if which.any():
+                listed = listing(names[which].tolist())
+                found.append(Check(name, True, f"{finding}: {listed}.", advice, warning=True))
+        return found
+
     def covariance_of(
         self, jacobian: Float[np.ndarray, "quantity parameter"]
     ) -> Float[np.ndarray, "quantity quantity"]:
@@ -88,8 +109,7 @@ def fit_laplace(problem: Problem, *, standard_errors: bool = True) -> LaplaceFit
     table = problem.parameters
     marginal = Marginal(problem)
     free, at_zero = table.free & ~table.random, np.zeros(len(table.names), bool)
-    part = problem.structure.get("part", np.zeros(len(free), int))
-    zero = problem.structure.get("zero", np.full(len(free), np.nan))
+    part, zero = _parts(problem), np.nan if problem.random.zero is None else problem.random.zero
     x = np.where(free, np.clip(table.start, table.lower, table.upper), table.start)
     while True:
         point = marginal(x)
@@ -114,6 +134,11 @@ def fit_laplace(problem: Problem, *, standard_errors: bool = True) -> LaplaceFit
         else:
             flattest = int(estimated[np.abs(vectors[:, 0]).argmax()])
     return replace(fit, covariance=covariance, sensitivity=sensitivity, flattest=flattest)
+
+
+def _parts(problem: Problem) -> np.ndarray:
+    part = problem.random.part
+    return np.zeros(len(problem.parameters.names), int) if part is None else part
 
 
 class _Blocks:
@@ -244,10 +269,11 @@ def fit_many(problems: Sequence[Problem]) -> list[LaplaceFit]:
 
 def _stacked(problems: Sequence[Problem]) -> Problem:
     one, count = problems[0], len(problems)
-    table, band = one.parameters, one.structure["band"]
+    table, band = one.parameters, one.random.band
+    assert band is not None
     offsets = len(table.names) * np.arange(count)
     chains = np.where(band.chains < 0, -1, band.chains + offsets[:, None, None])
-    part = one.structure.get("part", np.zeros(len(table.names), int))
+    part = (_parts(one) + offsets[:, None]).ravel()
     return replace(
         one,
         key=f"{count} of {one.key}",
@@ -258,10 +284,7 @@ def _stacked(problems: Sequence[Problem]) -> Problem:
         ),
         data=jax.tree.map(lambda *leaves: np.stack(leaves), *(p.data for p in problems)),
         terms=functools.partial(_summed, one.terms, count),
-        structure={
-            "band": Band(np.concatenate(chains), band.width),
-            "part": (part + offsets[:, None]).ravel(),
-        },
+        random=RandomEffects(band=Band(np.concatenate(chains), band.width), part=part),
     )
 
 

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from crabjax.inference.problem import processes_of, variance_parameters
 from crabjax.inference.result import Solution
 from crabjax.inference.sampling.whitening import Whitening, whiten
 
@@ -55,8 +54,8 @@ Coordinates = Whitening | Unfunnelled
 def coordinates(solution: Solution) -> Coordinates:
     """The plain whitening, unless some process has an estimated variance."""
     problem, x = solution.problem, solution.x
-    processes = processes_of(problem)
-    variances = np.intersect1d(variance_parameters(problem), solution.index).astype(int)
+    processes = problem.random.processes
+    variances = np.intersect1d(problem.random.variances, solution.index).astype(int)
     if not variances.size:
         return whiten(solution)
     members = np.concatenate([np.intersect1d(p.members, solution.index) for p in processes])

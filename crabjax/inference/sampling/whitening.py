@@ -129,11 +129,11 @@ def _data_shares(
     That is the covariance times the data's part of the Hessian: the identity, were there no priors.
     """
     problem, sd = solution.problem, np.sqrt(np.diag(covariance))
-    amounts = np.isin(index, problem.structure.get("log_amounts", ()))
+    amounts = np.isin(index, problem.hints.log_amounts)
     (bent,) = np.nonzero(amounts & (sd > _STRAIGHT) & eligible)
     if not len(bent):
         return bent, np.zeros((len(index), 0))
-    weights = problem.data["term_weights"] * problem.structure["is_prior"]
+    weights = problem.data["term_weights"] * problem.hints.is_prior
     data = on_device({**problem.data, "term_weights": weights})
     points, step = np.tile(solution.x, (1 + len(bent), 1)), 1e-6 * sd[bent]
     points[1 + np.arange(len(bent)), index[bent]] += step

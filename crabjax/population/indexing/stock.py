@@ -35,6 +35,7 @@ class Builder:
         self.rates = {fleet.name: CaptureRates(scope, fleet) for fleet in self.model.fleets}
         self.survey_lead = self.model.survey_lead()
         self.term_names: list[str] = []
+        self.stock = Stock(self)
 
     def term(self, name: str) -> int:
         """The position of a named term of the objective."""

@@ -1,62 +1,52 @@
 """The likelihood of molt increments, and the penalty on small mean increments."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
+from numpy.random import Generator
 
 from crabjax.inference.problem import Data
+from crabjax.model.stock import Model
 from crabjax.population.dynamics.gamma import log_gamma
 from crabjax.population.dynamics.growth import post_molt_size
 from crabjax.population.indexing.growth import growth_rule, mean_and_scale
+from crabjax.population.indexing.lifetimes import ALWAYS
 from crabjax.population.indexing.stock import Builder, State
+from crabjax.population.likelihoods.samples import Views
+from crabjax.population.likelihoods.source import Part, Prediction, Source
 
 _SMALLEST_SHAPE = 1e-4
 _PENALTY_SCALE = 0.01
 
 
-def series_rows(builder: Builder, kind: str, every_series: bool, lead: int = 1) -> pd.DataFrame:
-    """A table's rows within the model's years, each with its series' `settings`."""
-    model, table = builder.model, builder.model.tables[kind]
-    settings = {s.name: s for s in getattr(model, kind) if s.weight or every_series}
-    inside = table["year"].between(model.first_year, model.last_year + lead)
-    rows = table[table["series"].isin(list(settings)) & inside]
-    return rows.assign(settings=[settings[name] for name in rows["series"]])
+class Increments(Source):
+    kinds, numbers = ("increments",), ("size", "increment", "cv")
 
-
-class Increments:
-    def __init__(self, builder: Builder, rows: pd.DataFrame) -> None:
+    def __init__(self, builder: Builder, views: Views, rows: pd.DataFrame) -> None:
+        super().__init__(builder, views, rows)
         scope, series = builder.scope, rows["settings"]
         keys = [(s.sex, int(year)) for s, year in zip(series, rows["year"], strict=True)]
         growth = {
             key: mean_and_scale(scope, *growth_rule(scope, *key)) for key in dict.fromkeys(keys)
         }
         self.nodes = np.array([growth[key] for key in keys]).T
-        self.term = np.array([builder.term(s.term) for s in series])
         self.likelihood = np.array([s.likelihood for s in series])
         self.offset = np.array([s.offset for s in series])
         self.kept_from = np.minimum(
             rows["year"].to_numpy() - builder.survey_lead, scope.model.last_year
         )
 
-    @staticmethod
-    def data(rows: pd.DataFrame) -> Data:
-        columns = {c: rows[c].fillna(1.0).to_numpy() for c in ("size", "increment", "cv")}
-        return {"weight": np.array([s.weight for s in rows["settings"]]), **columns}
-
-    def predict(
-        self, state: State, data: Data
-    ) -> tuple[Float[Array, " row"], Float[Array, " row"]]:
-        """Each crab's mean increment, and the gamma's scale."""
+    def predict(self, state: State, views: Array, data: Data) -> Prediction:
         a, b, reference, exponent, scale = state.values(self.nodes)
-        return post_molt_size(data["size"], a, b, reference, exponent) - data["size"], scale
+        grown = post_molt_size(data["size"], a, b, reference, exponent)
+        return {"mean": grown - data["size"], "scale": scale}
 
-    def __call__(
-        self, state: State, views: Array, data: Data, last_year: Array
-    ) -> Float[Array, " row"]:
-        mean, scale = self.predict(state, data)
+    def nll(self, found: Prediction, data: Data) -> Float[Array, " row"]:
+        mean, scale = found["mean"], found["scale"]
         observed, lognormal = data["increment"] + self.offset, self.likelihood == "lognormal"
         terms = jnp.zeros(len(self.term))
         if lognormal.any():
@@ -69,10 +59,20 @@ class Increments:
             terms += ~lognormal * (_gamma(observed, shape, scale) + _PENALTY_SCALE * shortfall**2)
         if (relative := self.likelihood == "gamma_relative").any():
             terms -= relative * _gamma(observed, data["increment"] / scale + 1, scale)
-        return jnp.where(self.kept_from <= last_year, data["weight"] * terms, 0.0)
+        return data["weight"] * terms
+
+    def draw(self, model: Model, rows: Any, found: Any, rng: Generator, tables: dict) -> None:
+        mean, scale, cv = np.maximum(found["mean"], 1e-8), found["scale"], self.data(rows)["cv"]
+        spread = mean * np.exp(cv * rng.standard_normal(len(mean)))
+        drawn = np.where(self.likelihood == "lognormal", spread, rng.gamma(mean / scale, scale))
+        tables["increments"].loc[rows.index, "increment"] = np.maximum(drawn, 1e-8)
+
+    def fitted(self, rows: Any, found: Any, data: Data) -> dict[str, pd.DataFrame]:
+        table = rows[["series", "year", "size"]]
+        return {"increments": table.assign(observed=rows["increment"], predicted=found["mean"])}
 
 
-class SmallIncrements:
+class SmallIncrements(Part):
     def __init__(self, builder: Builder) -> None:
         scope, rows = builder.scope, []
         for rule in builder.model.growth:
@@ -84,10 +84,9 @@ class SmallIncrements:
         table = np.array(rows).reshape(-1, 8).T
         self.term, self.nodes = table[0].astype(int), table[4:].astype(int)
         self.weight, self.threshold, self.size = table[1:4]
+        self.kept_from = np.full(len(rows), ALWAYS)
 
-    def __call__(
-        self, state: State, views: Array, data: Data, last_year: Array
-    ) -> Float[Array, " row"]:
+    def __call__(self, state: State, views: Array, data: Data) -> Float[Array, " row"]:
         increment = post_molt_size(self.size, *state.values(self.nodes)) - self.size
         return self.weight * _PENALTY_SCALE * jnp.minimum(increment - self.threshold, 0.0) ** 2
 

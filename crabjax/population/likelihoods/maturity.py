@@ -1,10 +1,13 @@
 """The likelihood of the mature share of new-shell crab in a survey."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax.scipy.special import xlogy
 from jaxtyping import Array, Float
+from numpy.random import Generator
 
 from crabjax.inference.problem import Data
 from crabjax.model.observations import observed_from
@@ -12,6 +15,7 @@ from crabjax.model.stock import Model
 from crabjax.population.indexing.formulas import gather
 from crabjax.population.indexing.stock import Builder, State
 from crabjax.population.likelihoods.samples import Request, Samples, Views
+from crabjax.population.likelihoods.source import Prediction, Source
 
 
 def overlaps(model: Model, edges: np.ndarray) -> np.ndarray:
@@ -23,8 +27,11 @@ def overlaps(model: Model, edges: np.ndarray) -> np.ndarray:
     return np.maximum(end - start, 0.0) / np.diff(own)
 
 
-class Maturity:
+class Maturity(Source):
+    kinds, numbers = ("maturity",), ("sample_size", "mature_share")
+
     def __init__(self, builder: Builder, views: Views, rows: pd.DataFrame) -> None:
+        super().__init__(builder, views, rows)
         model, requests = builder.model, dict[Request, int]()
         picks, shares, kept_from = [], [], []
         for series, year, size in zip(rows["settings"], rows["year"], rows["size"], strict=True):
@@ -37,38 +44,32 @@ class Maturity:
             shares.append(inside @ overlaps(model, edges))
             kept_from.append(observed_from(year, season, "stock", builder.survey_lead))
         self.samples = Samples(builder, views, requests)
-        self.picks, self.shares, self.kept_from = (
-            np.array(picks).T,
-            np.array(shares),
-            np.array(kept_from),
-        )
-        self.term = np.array([builder.term(s.term) for s in rows["settings"]])
+        self.picks, self.shares = np.array(picks).T, np.array(shares)
+        self.kept_from = np.array(kept_from)
         self.offset = np.array([s.offset for s in rows["settings"]])
         pairs = zip(rows["settings"], rows["year"], strict=True)
         self.catchability = np.array([builder.scope.term(s.catchability, y).node for s, y in pairs])
 
-    @staticmethod
-    def data(rows: pd.DataFrame) -> Data:
-        weight = np.array([s.weight for s in rows["settings"]])
-        return {
-            "weight": weight,
-            **{c: rows[c].to_numpy() for c in ("sample_size", "mature_share")},
-        }
-
-    def predict(self, state: State, views: Array) -> Float[Array, " row"]:
+    def predict(self, state: State, views: Array, data: Data) -> Prediction:
         seen = self.samples.at_unit_rate(state, views) * self.samples.rates(state)[:, None]
         in_bin = (gather(seen, self.picks) * self.shares).sum(2)
         mature, immature = in_bin * state.values(self.catchability)
         total = mature + immature + self.offset
-        return mature / jnp.where(total > 0, total, 1.0)
+        return {"share": mature / jnp.where(total > 0, total, 1.0)}
 
-    def __call__(
-        self, state: State, views: Array, data: Data, last_year: Array
-    ) -> Float[Array, " row"]:
+    def nll(self, found: Prediction, data: Data) -> Float[Array, " row"]:
         """Binomial, relative to a perfect fit. A share predicted as exactly 0 or 1 is skipped."""
-        predicted, observed = self.predict(state, views), data["mature_share"]
-        counts = (predicted > 0) & (predicted < 1) & (self.kept_from <= last_year)
+        predicted, observed = found["share"], data["mature_share"]
+        counts = (predicted > 0) & (predicted < 1) & data["kept"]
         predicted = jnp.where(counts, predicted, 0.5)
         fit = observed * jnp.log(predicted) + (1 - observed) * jnp.log(1 - predicted)
         best = xlogy(observed, observed) + xlogy(1 - observed, 1 - observed)
         return counts * data["weight"] * data["sample_size"] * (best - fit)
+
+    def draw(self, model: Model, rows: Any, found: Any, rng: Generator, tables: dict) -> None:
+        n = np.maximum(rows["sample_size"].round().astype(int), 1)
+        tables["maturity"].loc[rows.index, "mature_share"] = rng.binomial(n, found["share"]) / n
+
+    def fitted(self, rows: Any, found: Any, data: Data) -> dict[str, pd.DataFrame]:
+        table = rows[["series", "year", "size", "sample_size"]]
+        return {"maturity": table.assign(observed=rows["mature_share"], predicted=found["share"])}

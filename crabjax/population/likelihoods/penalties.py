@@ -20,6 +20,7 @@ from crabjax.population.indexing.lifetimes import ALWAYS
 from crabjax.population.indexing.rules import Scope
 from crabjax.population.indexing.stock import Builder, State
 from crabjax.population.likelihoods.densities import DENSITIES, HALF_LOG_TWO_PI, MISSTATED
+from crabjax.population.likelihoods.source import Part
 
 _DIFFERENCES = {0: (0.0, 0.0, 1.0), 1: (0.0, -1.0, 1.0), 2: (1.0, -2.0, 1.0)}
 
@@ -46,28 +47,26 @@ class _Entry(NamedTuple):
     log: int = 0
 
 
-class Penalties:
+class Penalties(Part):
     def __init__(self, builder: Builder) -> None:
         self.misstated = "misstated_priors" in builder.model.conventions
         entries: dict[tuple[str, bool], list[tuple[int, ...]]] = defaultdict(list)
         for distribution, entry, arguments in _entries(builder):
             entries[distribution, entry.size_bin > 0].append((*entry, *arguments))
         self.groups = [(*key, np.array(rows).T) for key, rows in entries.items()]
-        self.term = np.concatenate([np.zeros(0, int), *(table[0] for *_, table in self.groups)])
+        self.term, self.kept_from = np.hstack(
+            [np.zeros((2, 0), int), *(g[2][:2] for g in self.groups)]
+        )
 
-    def __call__(
-        self, state: State, views: Array, data: Data, last_year: Array
-    ) -> Float[Array, " row"]:
+    def __call__(self, state: State, views: Array, data: Data) -> Float[Array, " row"]:
         terms = []
         for distribution, on_curve, table in self.groups:
             entry, arguments = _Entry(*table[:9]), table[9:]
             x = _on_curve(state, entry) if on_curve else state.values(np.asarray(entry.value))
             density = MISSTATED.get(distribution) if self.misstated else None
             values = (density or DENSITIES[distribution])(x, *(state.values(a) for a in arguments))
-            values = (values + HALF_LOG_TWO_PI * entry.has_constant) * state.values(
-                np.asarray(entry.weight)
-            )
-            terms.append(jnp.where(entry.kept_from <= last_year, values, 0.0))
+            weight = state.values(np.asarray(entry.weight))
+            terms.append((values + HALF_LOG_TWO_PI * entry.has_constant) * weight)
         return jnp.concatenate(terms)
 
 

@@ -1,10 +1,7 @@
-"""The density of random deviations, and the likelihood of the covariates that observe some."""
-
-from typing import Any
+"""The density of the deviations of random processes."""
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jaxtyping import Array, Float
 
 from crabjax.inference.problem import Data, Process
@@ -13,6 +10,7 @@ from crabjax.population.indexing.formulas import ZERO
 from crabjax.population.indexing.rules import Scope
 from crabjax.population.indexing.stock import Builder, State
 from crabjax.population.likelihoods.densities import HALF_LOG_TWO_PI, normal_kernel
+from crabjax.population.likelihoods.source import Part
 
 
 def processes(scope: Scope) -> tuple[Process, ...]:
@@ -38,7 +36,7 @@ def processes(scope: Scope) -> tuple[Process, ...]:
     return tuple(found)
 
 
-class Deviations:
+class Deviations(Part):
     """A peel drops the deviations of its lost years, which would integrate to one."""
 
     def __init__(self, builder: Builder) -> None:
@@ -63,9 +61,7 @@ class Deviations:
         self.term = np.array([builder.term(f"random/{name}") for name, _ in members], int)
         self.kept_from = scope.lifetimes.estimated_from[[member for _, member in members]]
 
-    def __call__(
-        self, state: State, views: Array, data: Data, last_year: Array
-    ) -> Float[Array, " row"]:
+    def __call__(self, state: State, views: Array, data: Data) -> Float[Array, " row"]:
         terms = []
         for process, nodes in zip(self.processes, self.nodes, strict=True):
             values = state.values(nodes)
@@ -73,37 +69,4 @@ class Deviations:
             carry, variance = process.transitions(correlation, jnp)
             sd = jnp.exp(log_sd) * jnp.sqrt(variance)
             terms.append(normal_kernel(deviations, carry * jnp.roll(deviations, 1), sd))
-        return jnp.where(self.kept_from <= last_year, jnp.concatenate(terms) + HALF_LOG_TWO_PI, 0.0)
-
-
-def covariate_rows(builder: Builder) -> pd.DataFrame:
-    """Years before the model's first count too, since a lagged effect may need them."""
-    model, table = builder.model, builder.model.tables["covariates"]
-    settings: dict[str, Any] = {series.name: series for series in model.covariates}
-    rows = table[(table["year"] <= model.last_year) & table["value"].notna()]
-    return rows.assign(settings=[settings[name] for name in rows["series"]])
-
-
-class Covariates:
-    def __init__(self, builder: Builder, rows: pd.DataFrame) -> None:
-        def truth(name: str, year: int) -> int:
-            mean = builder.scope.element(parameter_name(name, "process_mean"))
-            return (mean + builder.scope.element(parameter_name(name, "anomaly"), year)).node
-
-        self.nodes = np.array(list(map(truth, rows["series"], rows["year"])))
-        self.term = np.array([builder.term(series.term) for series in rows["settings"]])
-        self.kept_from = rows["year"].to_numpy()
-
-    @staticmethod
-    def data(rows: pd.DataFrame) -> Data:
-        weight = np.array([series.weight for series in rows["settings"]])
-        return {"weight": weight, "value": rows["value"].to_numpy(), "sd": rows["sd"].to_numpy()}
-
-    def predict(self, state: State) -> Float[Array, " row"]:
-        return state.values(self.nodes)
-
-    def __call__(
-        self, state: State, views: Array, data: Data, last_year: Array
-    ) -> Float[Array, " row"]:
-        terms = normal_kernel(data["value"], self.predict(state), data["sd"]) + HALF_LOG_TWO_PI
-        return jnp.where(self.kept_from <= last_year, data["weight"] * terms, 0.0)
+        return jnp.concatenate(terms) + HALF_LOG_TWO_PI

@@ -1,4 +1,4 @@
-"""Likelihoods of size compositions. Each returns a negative log-likelihood per row.
+"""The likelihoods of size compositions, each as a negative log-likelihood per row.
 
 A joined composition has a row for each part. Its proportions sum to 1 over all of them,
 and what belongs to the whole is counted in its `first` row.
@@ -98,3 +98,13 @@ LIKELIHOODS = {
     "dirichlet": Likelihood(_dirichlet, _dirichlet_scale, False),
     "dirichlet_multinomial": Likelihood(_dirichlet_multinomial, _factorials, True),
 }
+
+
+def draw_sizes(
+    rng: np.random.Generator, likelihood: str, shares: np.ndarray, n: float, theta: float
+) -> np.ndarray:
+    """The robust normal approximates a multinomial, so that is what it gets."""
+    if likelihood.startswith("dirichlet"):
+        possible, concentration = shares > 0, n if likelihood == "dirichlet" else n * theta
+        shares[possible] = rng.dirichlet(concentration * shares[possible])
+    return n * shares if likelihood == "dirichlet" else rng.multinomial(max(round(n), 1), shares)

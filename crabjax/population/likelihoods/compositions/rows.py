@@ -4,6 +4,7 @@ import functools
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -21,9 +22,34 @@ class Composition:
     joined: tuple[str, int, int]  # the same for all the parts of a joined composition
     request: Request
     kept_from: int
+    edges: np.ndarray
     counts: np.ndarray  # after compression
     sample_size: float
     tails: tuple[int, int]  # the bins that hold the lower and the upper tail
+
+    @property
+    def midpoints(self) -> np.ndarray:
+        return (self.edges[:-1] + self.edges[1:]) / 2
+
+    @property
+    def classes(self) -> list[str]:
+        """Sex, maturity and shell condition; each is empty if the composition pools over it."""
+        axes = [set(axis) for axis in zip(*self.request.labels, strict=True)]
+        return [(axis.pop() or "") if len(axis) == 1 else "" for axis in axes]
+
+    def cells(self, model: Model, counts: np.ndarray) -> list[tuple[Any, ...]]:
+        """As rows of the table. The first of the pooled classes holds the whole sample."""
+        sizes, request = self.midpoints, self.request
+        if self.leader.join_by == "sample_size" and self.sample_size > 0:
+            counts = counts / self.sample_size
+        usual = model.season_of(request.fleet, self.series.season, request.year)
+        season = "" if request.season == usual else model.seasons[request.season].name
+        first, *others = (
+            (self.series.name, request.year, season, *(word or "" for word in label))
+            for label in request.labels
+        )
+        cells = [(*first, self.sample_size, *cell) for cell in zip(sizes, counts, strict=False)]
+        return cells + [(*other, 0.0, sizes[0], 0.0) for other in others]
 
 
 def compositions(model: Model, every_series: bool) -> Iterator[Composition]:
@@ -73,7 +99,9 @@ def compositions(model: Model, every_series: bool) -> Iterator[Composition]:
             in_year[year] += 1
             counts, tails = compress_tails(counts, series.tails, model.conventions)
             joined = (leader.name, year, in_year[year])
-            yield Composition(series, leader, joined, request, kept_from, counts, size, tails)
+            yield Composition(
+                series, leader, joined, request, kept_from, edges, counts, size, tails
+            )
 
 
 def bin_map(model: Model, series: CompositionSeries) -> np.ndarray:

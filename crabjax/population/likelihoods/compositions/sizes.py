@@ -1,7 +1,7 @@
 """Predicted size compositions, and their terms of the objective."""
 
 from collections.abc import Sequence
-from itertools import groupby
+from itertools import groupby, islice
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,18 +9,39 @@ import numpy as np
 import pandas as pd
 import scipy.special
 from jaxtyping import Array, Float
+from numpy.random import Generator
 
 from crabjax.inference.problem import Data
+from crabjax.model.observations import CompositionSeries
+from crabjax.model.stock import Model
 from crabjax.population.dynamics.gamma import log_gamma
 from crabjax.population.indexing.formulas import add_by, gather
 from crabjax.population.indexing.stock import Builder, State
-from crabjax.population.likelihoods.compositions.forms import LIKELIHOODS, Layout, Proportions
-from crabjax.population.likelihoods.compositions.rows import Composition, bin_map
+from crabjax.population.likelihoods.compositions.forms import (
+    LIKELIHOODS,
+    Layout,
+    Proportions,
+    draw_sizes,
+)
+from crabjax.population.likelihoods.compositions.rows import Composition, bin_map, compositions
 from crabjax.population.likelihoods.samples import Samples, Views
+from crabjax.population.likelihoods.source import Prediction, Source
+
+CELLS = "series fleet year sample group likelihood sex maturity shell size observed predicted"
+CELLS += " sample_size dispersion fitted"
 
 
-class Compositions:
+class Compositions(Source):
     """All the compositions that share one likelihood."""
+
+    kinds = ("size_compositions",)
+
+    @classmethod
+    def rows_of(cls, builder: Builder, every_series: bool) -> dict[str, Any]:
+        rows: dict[str, list[Composition]] = {}
+        for row in compositions(builder.model, every_series):
+            rows.setdefault(f"compositions/{row.leader.likelihood}", []).append(row)
+        return rows
 
     def __init__(self, builder: Builder, views: Views, rows: Sequence[Composition]) -> None:
         model, scope = builder.model, builder.scope
@@ -37,7 +58,7 @@ class Compositions:
         known = builder.tape.is_constant(self.scale)
         self.known_scale = np.asarray(builder.tape.starts)[self.scale] if known else None
         self.compressed = any(row.series.tails for row in rows)
-        self.counts_merged_tails_twice = "merged_tails_miscounted" in model.conventions
+        self.habits = tuple(name for name in model.conventions if "tails" in name)
 
         # Rows are rescaled together within `joined`, and scored together within `scored`.
         self.joined = pd.factorize(pd.Series([row.joined for row in rows]))[0]
@@ -57,7 +78,7 @@ class Compositions:
             _group_totals(widths, self.scored),
             np.array([[row.leader.offset] for row in rows]),
         )
-        maps = {row.series.name: bin_map(model, row.series) for row in rows}
+        self.maps = maps = {row.series.name: bin_map(model, row.series) for row in rows}
         padded = {k: np.pad(m, ((0, 0), (0, widths.max() - m.shape[1]))) for k, m in maps.items()}
         runs = groupby((padded[row.series.name] for row in rows), key=lambda m: m.tobytes())
         self.bin_maps = [(run[0], len(run)) for run in (list(run) for _, run in runs)]
@@ -100,11 +121,10 @@ class Compositions:
             parts.append(part if same else part @ to_data_bins)
         return jnp.concatenate(parts)
 
-    def predict(self, state: State, views: Array, data: Data) -> tuple[Proportions, Array]:
+    def predict(self, state: State, views: Array, data: Data) -> Prediction:
         """Predicted proportions, and whether the model has any crab there at all."""
-        counts = self.counts(state, views)
-        if self.compressed:
-            counts = self._compress(counts, data["tails"])
+        whole = self.counts(state, views)
+        counts = self._compress(whole, data["tails"]) if self.compressed else whole
         total = _totals(counts, self.joined)
         if (samples := self.all_crab) is not None:
             pieces = samples.at_unit_rate(state, views).sum(1) * samples.rates(state)
@@ -117,26 +137,76 @@ class Compositions:
         if LIKELIHOODS[self.likelihood].smoothed and self.layout.offset.any():
             predicted += self.layout.offset * self.layout.real
             predicted *= 1 / _totals(predicted, self.scored)
-        return predicted, present[:, 0]
+        spread = {"scale": state.values(self.scale), "dispersion": state.values(self.dispersion)}
+        return {"counts": whole, "predicted": predicted, "present": present[:, 0], **spread}
 
-    def __call__(
-        self, state: State, views: Array, data: Data, last_year: Array
-    ) -> Float[Array, " row"]:
+    def nll(self, found: Prediction, data: Data) -> Float[Array, " row"]:
         likelihood, observed = LIKELIHOODS[self.likelihood], data["observed"]
-        predicted, present = self.predict(state, views, data)
-        n = data["sample_size"] * state.values(self.scale)
-        terms = likelihood.of_fit(
-            self.layout, observed, predicted, n, state.values(self.dispersion)
-        )
+        n = data["sample_size"] * found["scale"]
+        terms = likelihood.of_fit(self.layout, observed, found["predicted"], n, found["dispersion"])
         if self.known_scale is None:
             terms += likelihood.of_data(self.layout, observed, n, jnp, log_gamma)
         else:
             terms += data["of_data"]
-        return jnp.where(present & (self.kept_from <= last_year), data["weight"] * terms, 0.0)
+        return jnp.where(found["present"], data["weight"] * terms, 0.0)
+
+    def draw(self, model: Model, rows: Any, found: Any, rng: Generator, tables: dict) -> None:
+        drawn = np.zeros(self.layout.real.shape)
+        for parts in self._samples(np.arange(len(rows))):
+            expected, theta = found["counts"][parts], found["dispersion"][parts[0], 0]
+            n = sum(rows[part].sample_size for part in parts) * found["scale"][parts[0], 0]
+            if n > 0 and expected.sum() > 0:
+                counts = draw_sizes(
+                    rng, self.likelihood, (expected / expected.sum()).ravel(), n, theta
+                )
+                drawn[parts] = counts.reshape(len(parts), -1)
+        cells = (c for row, own in zip(rows, drawn, strict=True) for c in row.cells(model, own))
+        table, old = (
+            pd.DataFrame(cells, columns=list(CompositionSeries.columns)),
+            tables[self.kinds[0]],
+        )
+        # Rows that were read have a place; those that another likelihood has drawn have none.
+        tables[self.kinds[0]] = table if "where" in old else pd.concat([old, table])
+
+    def observe(self, rows: Any, data: Data, observer: Any) -> None:
+        for members in self._samples(np.flatnonzero(self.kept_from == observer.year)):
+            parts = [rows[member] for member in members]
+            maps = [self.maps[part.series.name] for part in parts]
+            for member, part in zip(members, observer.sizes(parts, maps, self.habits), strict=True):
+                rows[member] = part
+        data.update(self.data(rows))
+
+    def listed(self, rows: Any) -> pd.DataFrame:
+        facts = [(row.series, row.request.year, row.sample_size) for row in rows]
+        return pd.DataFrame(facts, columns=["settings", "year", "sample_size"])
+
+    def fitted(self, rows: Any, found: Any, data: Data) -> dict[str, pd.DataFrame]:
+        """A row for each bin that is fitted, with the tails compressed.
+
+        The proportions of one `sample` sum to 1, across all the series that are joined in it.
+        `group` is the first of those series.
+        """
+        cells, sample_size = [], data["sample_size"] * found["scale"]
+        for i, row in enumerate(rows):
+            has_data = data["weight"][i] > 0 or (not row.series.weight and row.sample_size > 0)
+            facts = (row.series.name, row.series.fleet, row.request.year, self.scored[i])
+            group = (row.leader.name, self.likelihood, *row.classes)
+            spread = (sample_size[i, 0], found["dispersion"][i, 0], row.series.weight > 0)
+            bins = zip(row.midpoints, data["observed"][i], found["predicted"][i], strict=False)
+            for cell in islice(bins, row.tails[0], row.tails[1] + 1):
+                cells += [(*facts, *group, *cell, *spread)] * bool(has_data and found["present"][i])
+        table = pd.DataFrame(cells, columns=CELLS.split())
+        totals = table.groupby("sample")[["observed", "predicted"]].transform("sum")
+        table[["observed", "predicted"]] = table[["observed", "predicted"]] / totals
+        return {"compositions": table[totals["observed"] > 0]}
+
+    def _samples(self, rows: np.ndarray) -> list[np.ndarray]:
+        """These rows, in the groups that are joined."""
+        return [rows[self.joined[rows] == sample] for sample in np.unique(self.joined[rows])]
 
     def _compress(self, counts: Proportions, tails: Array) -> Proportions:
         bins, low, high = np.arange(counts.shape[1]), tails[:, :1], tails[:, 1:]
-        in_upper = (bins >= high) & (self.counts_merged_tails_twice | (bins > low))
+        in_upper = (bins >= high) & (("merged_tails_miscounted" in self.habits) | (bins > low))
         lower = (counts * (bins <= low)).sum(1, keepdims=True)
         upper = (counts * in_upper).sum(1, keepdims=True)
         return (
