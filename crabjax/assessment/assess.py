@@ -24,7 +24,7 @@ from crabjax.assessment.plan import Plan
 from crabjax.errors import InputError
 from crabjax.formats.survey import hashes
 from crabjax.formats.tier_models import read_history
-from crabjax.inference.checks import Check, all_passed
+from crabjax.inference.checks import Check, Judged
 from crabjax.inference.execution.batch import Progress
 from crabjax.inference.execution.cluster import connected
 from crabjax.management.abc import P_STAR
@@ -61,7 +61,7 @@ _FAMILIES: dict[type, _Family] = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Assessment:
+class Assessment(Judged):
     """A Tier 5 stock has no fit, and a fit that failed has no posterior."""
 
     fit: Fit | None
@@ -74,10 +74,6 @@ class Assessment:
         trust = "" if self.trusted else "; not to be trusted, see .checks"
         model, ofl, abc = (self._summary[name] for name in ("model", "ofl", "abc"))
         return f"<Assessment of {model}: OFL {ofl}, ABC {abc}{trust}>"
-
-    @property
-    def trusted(self) -> bool:
-        return all_passed(self.checks)
 
     @property
     def figure_names(self) -> tuple[str, ...]:
@@ -177,8 +173,6 @@ def assess(
         if evidence.findings:
             tables["checks"] = evidence.table_of_findings()
         if folder is not None:
-            for name, table in tables.items():
-                folder.write_table(f"tables/{name}.csv", table)
             write_report(folder, summary, tables, sections(summary, tables), report)
             folder.write_json("summary.json", summary)
     result = Assessment(evidence.fit, evidence.posterior, tables, tuple(evidence.checks), summary)

@@ -212,8 +212,7 @@ def gather(
     if plan.compare:
         others = compare({**{str(path): path for path in plan.compare}, "this assessment": fit})
         evidence.note("comparison", (Check(**check) for check in others.summary()["checks"]))
-        for name in ("quantities", "components", "timeseries"):
-            evidence.tables[f"compare_{name}"] = getattr(others, name)
+        evidence.tables |= {f"compare_{name}": table for name, table in others._tables().items()}
     evidence.summaries["skipped"] = plan.skip
     return evidence
 

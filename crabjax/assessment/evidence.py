@@ -81,17 +81,11 @@ def record_fit(evidence: Evidence, fit: Fit) -> None:
     # Lognormal limits stay positive, but Tier 4 recruitment is a difference and need not.
     positive = estimate.gt(0).groupby(series["quantity"]).transform("all")
     factor = np.exp((margin / estimate).where(positive).clip(upper=50))
-    evidence.tables |= {
-        "components": pd.DataFrame(fit.components.items(), columns=["component", "value"]),
-        "estimates": fit.estimates.reset_index(),
-        "reference_points": fit.reference_points.reset_index(),
-        "timeseries": series.assign(
-            q05=(estimate / factor).where(positive, estimate - margin),
-            q95=(estimate * factor).where(positive, estimate + margin),
-        ),
-    }
-    if len(fit.processes):
-        evidence.tables["processes"] = fit.processes
+    evidence.tables |= fit._tables()
+    evidence.tables["timeseries"] = series.assign(
+        q05=(estimate / factor).where(positive, estimate - margin),
+        q95=(estimate * factor).where(positive, estimate + margin),
+    )
 
 
 def posterior_of(fit: Fit, plan: Plan, out: str | Path | None, progress: Progress) -> Posterior:

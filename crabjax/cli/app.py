@@ -24,30 +24,10 @@ from crabjax.cli.studies.sensitivity import hindcast, missing_survey, sensitivit
 from crabjax.version import __version__
 
 COMMANDS = (
-    assess,
-    verify,
-    evaluate,
-    fit,
-    sample,
-    retro,
-    jitter,
-    profile,
-    residuals,
-    reweight,
-    hindcast,
-    sensitivity,
-    missing_survey,
-    laplace_check,
-    compare,
-    project,
-    mse,
-    smooth,
-    prepare,
-    models,
-    init,
-    convert,
-    check,
-    simulate,
+    *(assess, verify, evaluate, fit, sample),
+    *(retro, jitter, profile, residuals, reweight, hindcast, sensitivity, missing_survey),
+    *(laplace_check, compare, project, mse, smooth, prepare),
+    *(models, init, convert, check, simulate),
 )
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)

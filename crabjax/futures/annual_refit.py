@@ -13,7 +13,7 @@ from crabjax.futures.observing import Observer
 from crabjax.futures.outlook import Outlook, Outlooks
 from crabjax.futures.recruits import stream
 from crabjax.inference.execution.batch import run_task
-from crabjax.inference.optimise.warm_start import Warm, cold_start, refit
+from crabjax.inference.optimise.search import Warm, cold_start, refit
 from crabjax.inference.problem import Data, Problem
 from crabjax.model.editing.extend import RECRUITS, pad
 from crabjax.model.observations import YEARLY

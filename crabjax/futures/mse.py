@@ -18,17 +18,15 @@ from crabjax.futures.managed_stock import Management
 from crabjax.futures.recruits import LAG, log_sd
 from crabjax.futures.replicates import run_replicates
 from crabjax.futures.start import (
+    Futures,
     Origin,
     bands,
     curve_at_limit,
     females_missing,
-    long_table,
-    prefixed,
     recruitment_for,
     require_design,
-    write_futures,
 )
-from crabjax.inference.checks import Check, listing
+from crabjax.inference.checks import Check, concerns, listing
 from crabjax.inference.execution.batch import Progress
 from crabjax.management.harvest_rules import ADOPTED, LARGE_SIZE, Rule, Rules, named_rules
 from crabjax.model.editing.monitoring import future_seasons
@@ -39,7 +37,7 @@ from crabjax.results.calls import public
 from crabjax.results.fit import Evaluation
 from crabjax.results.posterior import Posterior
 from crabjax.results.setup import inputs_of
-from crabjax.results.study import Study, running
+from crabjax.results.study import running
 from crabjax.store.checkpoints import Checkpoints
 from crabjax.store.files import digest
 from crabjax.store.folder import ResultFolder
@@ -52,36 +50,30 @@ _SHOWN = ("tac", "ofl", "mmb", "mfb", "elm", "total_catch", "male_discards", "fe
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Strategies(Study[Evaluation]):
+class Strategies(Futures):
+    POLICY, COLUMNS = "rule", COLUMNS
     TABLES = ("metrics", "timeseries", "failures", "monitoring")
 
-    operating: Origin
     rules: Mapping[str, Rule]
     loop: Loop
     burn_in: int
-    values: np.ndarray  # [rule, replicate, year, column]
-
-    def __repr__(self) -> str:
-        design = "{} rules, {} replicates, {} years".format(*self.values.shape)
-        return f"<Strategies for {self.fit.model.name}: {design}>"
 
     @property
-    def years(self) -> np.ndarray:
-        return self.operating.model.last_year + 1 + np.arange(self.loop.years)
+    def operating(self) -> Origin:
+        return self.origin
 
     @property
     def trajectories(self) -> pd.DataFrame:
         """A row for each rule, replicate and year: the truth, and what managers believed."""
-        table = long_table(self.values, COLUMNS, **self._axes())
-        return table.astype({"converged": bool, "gradient_evaluations": int})
+        return super().trajectories.astype({"converged": bool, "gradient_evaluations": int})
 
     @cached_property
     def metrics(self) -> pd.DataFrame:
         """A row for each rule and metric, with its Monte Carlo standard error."""
-        tonnes = tonnes_in(self.operating.model.units.biomass)
+        tonnes = tonnes_in(self.origin.model.units.biomass)
         rows = [
             (rule, name, *found)
-            for rule, own in self._by_rule(self.burn_in)
+            for rule, own in self._by_policy(self.burn_in)
             for name, found in performance.metrics(own, tonnes).items()
         ]
         return pd.DataFrame(rows, columns=["rule", "metric", "value", "se"])
@@ -90,13 +82,13 @@ class Strategies(Study[Evaluation]):
     def timeseries(self) -> pd.DataFrame:
         """Quantiles over replicates, and the first two replicates, by rule, quantity and year."""
         tables = []
-        for rule, own in self._by_rule():
+        for rule, own in self._by_policy():
             shown = {name: own[name] for name in (*_SHOWN, "recruitment")}
             for limit in ("ofl", "abc"):
                 shown[f"tac_over_{limit}"] = own["tac"] / np.where(
                     own[limit] > 0, own[limit], np.inf
                 )
-            if len(self.operating.model.sexes) == 1:
+            if len(self.origin.model.sexes) == 1:
                 del shown["mfb"], shown["female_discards"]
             for name, values in shown.items():
                 paths = {f"replicate_{i}": path for i, path in enumerate(values[:2], 1)}
@@ -121,31 +113,22 @@ class Strategies(Study[Evaluation]):
 
     @property
     def checks(self) -> tuple[Check, ...]:
-        if self.operating.fit is self.fit:
-            return (*self.operating.checks(), *self._checks())
-        return (*prefixed("Operating model", self.operating.checks()), *super().checks)
-
-    def _axes(self) -> dict[str, Any]:
-        replicates = range(1, self.values.shape[1] + 1)
-        return {"rule": list(self.rules), "replicate": replicates, "year": self.years}
-
-    def _by_rule(self, first: int = 0) -> Iterator[tuple[str, dict[str, np.ndarray]]]:
-        for rule, values in zip(self.rules, self.values[:, :, first:], strict=True):
-            yield rule, dict(zip(COLUMNS, np.moveaxis(values, -1, 0), strict=True))
+        if self.origin.fit is self.fit:
+            return (*self.origin.checks(), *self._checks())
+        return (*concerns(self.origin.checks(), "Operating model: "), *super().checks)
 
     def _refits(self) -> int:
         """For each rule. The first year's assessment is the real one."""
         return self.values.shape[1] * (self.loop.years - 1) if self.loop.estimator else 0
 
     def _checks(self) -> Iterator[Check]:
-        yield from females_missing(self.operating.model, self.rules)
-        yield from curve_at_limit(self.loop.recruitment.curve(self.operating.central))
-        if self.operating.fit is self.fit and not self.loop.implementation_cv:
+        yield from females_missing(self.origin.model, self.rules)
+        yield from curve_at_limit(self.loop.recruitment.curve(self.origin.central))
+        if self.origin.fit is self.fit and not self.loop.implementation_cv:
             finding = "Managers here know the true model and catch exactly what they mean to."
             advice = "That understates risk. Add implementation error, or another operating model."
             yield Check("understated_risk", True, finding, advice, warning=True)
-        if not np.isfinite(self.values[..., COLUMNS.index("mmb")]).all():
-            yield Check("finite", False, "Some futures are not finite.", "Check the parameters.")
+        yield from self._finite()
         if len(counts := self.failures["rule"].value_counts(sort=False)):
             each = listing(f"{n} of {self._refits()} under {rule}" for rule, n in counts.items())
             few = bool(counts.max() <= _MOST_FAILED * self._refits())
@@ -168,18 +151,18 @@ class Strategies(Study[Evaluation]):
                 "failed_refits": (self.failures["rule"] == rule).sum(),
             }
         return {
-            "operating_model": self.operating.model.name,
-            "from_posterior": self.operating.posterior is not None,
+            "operating_model": self.origin.model.name,
+            "from_posterior": self.origin.posterior is not None,
             "estimator": ESTIMATORS[self.loop.estimator is not None],
             "replicates": self.values.shape[1],
             "years": self.years,
             "burn_in": self.burn_in,
             "recruitment": asdict(self.loop.recruitment),
-            "average_years": as_ranges((self.operating.model.first_year + terms.averaged).tolist()),
+            "average_years": as_ranges((self.origin.model.first_year + terms.averaged).tolist()),
             "buffer": terms.buffer,
             "cap": terms.cap,
             "implementation_cv": self.loop.implementation_cv,
-            "b_msy": self.operating.central.b_msy,
+            "b_msy": self.origin.central.b_msy,
             "rules": rules,
         }
 
@@ -189,11 +172,7 @@ class Strategies(Study[Evaluation]):
     def _write(self, folder: ResultFolder, command: str) -> None:
         from crabjax.report.futures.strategies import write_strategy_report
 
-        with folder.writing(f"{command}/futures.nc") as scratch:
-            write_futures(scratch, self.values, COLUMNS, **self._axes())
-        tables = {name: getattr(self, name) for name in self.TABLES}
-        write_strategy_report(ResultFolder(folder.path / command), self.summary(), tables)
-        folder.write_json(f"{command}/summary.json", self.summary())
+        self._write_with(write_strategy_report, folder, command)
 
 
 @public
@@ -267,7 +246,7 @@ def mse(
             checkpoints=run.folder.checkpoints if run.folder else Checkpoints(),
             progress=run.progress,
         )
-    return run.finish(Strategies(assessed.fit, truth, named, loop, burn_in, values))
+    return run.finish(Strategies(assessed.fit, truth, tuple(named), values, named, loop, burn_in))
 
 
 def require_loop(

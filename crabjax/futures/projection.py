@@ -15,14 +15,13 @@ from crabjax.futures.managed_stock import ManagedStock, Management
 from crabjax.futures.outlook import Outlook
 from crabjax.futures.recruits import LAG, Recruitment, Recruits, stream
 from crabjax.futures.start import (
+    Futures,
     Origin,
     bands,
     curve_at_limit,
     females_missing,
-    long_table,
     recruitment_for,
     require_design,
-    write_futures,
 )
 from crabjax.futures.step import Harvest, Totals
 from crabjax.futures.sustainable_yield import at_msy, tier_limits
@@ -33,7 +32,7 @@ from crabjax.management.stock_recruit import MOST_F, Curve
 from crabjax.results.calls import public
 from crabjax.results.fit import Evaluation
 from crabjax.results.posterior import Posterior
-from crabjax.results.study import Study, running
+from crabjax.results.study import running
 from crabjax.store.folder import ResultFolder
 
 COLUMNS = ("f", "tac", *Totals._fields, "recruitment", "b_msy")
@@ -110,38 +109,24 @@ def years_to_rebuild(has_rebuilt: np.ndarray) -> float:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Projection(Study[Evaluation]):
+class Projection(Futures):
+    POLICY, COLUMNS = "scenario", COLUMNS
     TABLES = ("scenarios", "timeseries", "probabilities", "dynamic_b0", "stock_recruit")
 
-    origin: Origin
     policies: tuple[Scenario, ...]
     recruitment: Recruitment
     truths: list[tuple[Outlook, Curve | None]]
-    values: np.ndarray  # [scenario, replicate, year, column]
     draws_at_msy: list[dict[str, float]] = field(default_factory=list)
-
-    def __repr__(self) -> str:
-        design = "{} scenarios, {} replicates, {} years".format(*self.values.shape)
-        return f"<Projection of {self.fit.model.name}: {design}>"
-
-    @property
-    def years(self) -> np.ndarray:
-        return self.origin.model.last_year + 1 + np.arange(self.values.shape[2])
 
     def _of_user_code(self) -> Any:
         ruled = [one.policy == "rule" for one in self.policies]
         return self.values[ruled][..., COLUMNS.index("tac")].mean((1, 2)) if any(ruled) else None
 
-    @property
-    def trajectories(self) -> pd.DataFrame:
-        """A row for each scenario, replicate and year."""
-        return long_table(self.values, COLUMNS, **self._axes())
-
     @cached_property
     def scenarios(self) -> pd.DataFrame:
         """The decision table. Amounts are medians over replicates, but for `mean_retained`."""
         rows = []
-        for scenario, own in self._by_scenario():
+        for scenario, (_, own) in zip(self.policies, self._by_policy(), strict=True):
             status = own["mmb"] / own["b_msy"]
             has_rebuilt = rebuilt(status, self._status_now)
             time = years_to_rebuild(has_rebuilt)
@@ -169,10 +154,10 @@ class Projection(Study[Evaluation]):
         """The mean and quantiles over replicates, by scenario, quantity and year."""
         tables = [
             pd.DataFrame(
-                {"scenario": scenario.name, "quantity": name, "year": self.years}
+                {"scenario": scenario, "quantity": name, "year": self.years}
                 | {"mean": own[name].mean(0), **bands(own[name], _LEVELS)}
             )
-            for scenario, own in self._by_scenario()
+            for scenario, own in self._by_policy()
             for name in _SHOWN
         ]
         return pd.concat(tables, ignore_index=True)
@@ -181,7 +166,7 @@ class Projection(Study[Evaluation]):
     def probabilities(self) -> pd.DataFrame:
         """By scenario and year, with binomial Monte Carlo errors."""
         tables = []
-        for scenario, own in self._by_scenario():
+        for scenario, own in self._by_policy():
             status, columns = own["mmb"] / own["b_msy"], dict[str, np.ndarray]()
             for name, event in {
                 "p_overfished": status < 0.5,
@@ -190,7 +175,7 @@ class Projection(Study[Evaluation]):
             }.items():
                 p = event.mean(0)
                 columns |= {name: p, f"{name}_se": np.sqrt(p * (1 - p) / len(event))}
-            tables.append(pd.DataFrame({"scenario": scenario.name, "year": self.years, **columns}))
+            tables.append(pd.DataFrame({"scenario": scenario, "year": self.years, **columns}))
         return pd.concat(tables, ignore_index=True)
 
     @cached_property
@@ -242,20 +227,11 @@ class Projection(Study[Evaluation]):
     def _status_now(self) -> np.ndarray:
         return np.array([outlook.mmb[-1] / outlook.b_msy for outlook, _ in self.truths])
 
-    def _axes(self) -> dict[str, Any]:
-        names, count = [scenario.name for scenario in self.policies], len(self.truths)
-        return {"scenario": names, "replicate": range(1, count + 1), "year": self.years}
-
-    def _by_scenario(self) -> Iterator[tuple[Scenario, dict[str, np.ndarray]]]:
-        for scenario, values in zip(self.policies, self.values, strict=True):
-            yield scenario, dict(zip(COLUMNS, np.moveaxis(values, -1, 0), strict=True))
-
     def _checks(self) -> Iterator[Check]:
         rules = {one.name: one.value for one in self.policies if one.policy == "rule"}
         yield from females_missing(self.origin.model, rules)
         yield from curve_at_limit(self._curve)
-        if not np.isfinite(self.values[..., COLUMNS.index("mmb")]).all():
-            yield Check("finite", False, "Some futures are not finite.", "Check the parameters.")
+        yield from self._finite()
         short = self.scenarios.query("policy == 'catch' and p_catch_not_taken > 0")
         for name, share in zip(short["name"], short["p_catch_not_taken"], strict=True):
             finding = (
@@ -305,11 +281,7 @@ class Projection(Study[Evaluation]):
     def _write(self, folder: ResultFolder, command: str) -> None:
         from crabjax.report.futures.projections import write_projection_report
 
-        with folder.writing(f"{command}/futures.nc") as scratch:
-            write_futures(scratch, self.values, COLUMNS, **self._axes())
-        tables = {name: getattr(self, name) for name in self.TABLES}
-        write_projection_report(ResultFolder(folder.path / command), self.summary(), tables)
-        folder.write_json(f"{command}/summary.json", self.summary())
+        self._write_with(write_projection_report, folder, command)
 
 
 @public
@@ -343,7 +315,8 @@ def project(
     terms = Management.of(origin.model, large_size, average_years) if ruled else None
     if recruitment == "mean" and origin.posterior is None:
         replicates = 1  # they would all be the same
-    settings = {"scenarios": [one.name for one in policies], "recruitment": asdict(recruits)}
+    names = tuple(one.name for one in policies)
+    settings = {"scenarios": list(names), "recruitment": asdict(recruits)}
     design = {"years": years, "replicates": replicates, "posterior": origin.identity()}
     rule_terms = {"large_size": large_size, "average_years": average_years}
     record: dict[str, Any] = {**settings, **design, **rule_terms, "seed": seed}
@@ -352,7 +325,9 @@ def project(
         values = project_all(truths, policies, years, recruits, terms, seed, run.progress)
         distinct = dict(truths) if origin.posterior else {}
         drawn = [at_msy(outlook, curve) for outlook, curve in distinct.items() if curve]
-    return run.finish(Projection(origin.fit, origin, policies, recruits, truths, values, drawn))
+    return run.finish(
+        Projection(origin.fit, origin, names, values, policies, recruits, truths, drawn)
+    )
 
 
 def scenarios_of(f: Amounts, f_ofl: Amounts, catch: Amounts, rules: Rules) -> tuple[Scenario, ...]:

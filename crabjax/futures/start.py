@@ -1,9 +1,9 @@
-"""What projections and strategy evaluations share: the stocks that their futures start from."""
+"""What projections and strategy evaluations share: where futures start, and how they are kept."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -12,15 +12,16 @@ from crabjax.counts import require_count, require_seed
 from crabjax.errors import InputError
 from crabjax.futures.outlook import Outlook, Outlooks
 from crabjax.futures.recruits import Recruitment, stream
-from crabjax.inference.checks import Check
+from crabjax.inference.checks import Check, concerns
 from crabjax.management.harvest_rules import WITH_FEMALES, Rule
 from crabjax.management.stock_recruit import Curve
 from crabjax.model.ranges import as_ranges
 from crabjax.model.stock import Model
 from crabjax.results.fit import Evaluation
 from crabjax.results.posterior import Posterior
-from crabjax.results.study import size_structured
+from crabjax.results.study import Study, size_structured
 from crabjax.store.files import digest
+from crabjax.store.folder import ResultFolder
 
 MOST_YEARS = 500
 MOST_REPLICATES = 10_000
@@ -81,12 +82,63 @@ class Origin:
 
     def checks(self) -> tuple[Check, ...]:
         """What the fit, and any sampler, failed or warned of."""
-        return tuple(c for c in (self.posterior or self.fit).checks if c.warning or not c.passed)
+        return concerns((self.posterior or self.fit).checks)
 
     def _at(self, points: np.ndarray) -> list[Outlook]:
         names = {name: i for i, name in enumerate(self.fit.point.problem.parameters.names)}
         columns = [names[name] for name in self.outlooks.problem.parameters.names]
         return self.outlooks.at(points[:, columns])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Futures(Study[Evaluation]):
+    """Futures of one stock under several policies."""
+
+    POLICY: ClassVar[str]  # what a policy is called
+    COLUMNS: ClassVar[tuple[str, ...]]
+
+    origin: Origin
+    names: tuple[str, ...]  # of the policies
+    values: np.ndarray  # [policy, replicate, year, column]
+
+    def __repr__(self) -> str:
+        design = "{} {}s, {} replicates, {} years".format(
+            len(self.names), self.POLICY, *self.values.shape[1:3]
+        )
+        return f"<{type(self).__name__} of {self.fit.model.name}: {design}>"
+
+    @property
+    def years(self) -> np.ndarray:
+        return self.origin.model.last_year + 1 + np.arange(self.values.shape[2])
+
+    @property
+    def trajectories(self) -> pd.DataFrame:
+        """A row for each policy, replicate and year."""
+        index = pd.MultiIndex.from_product(list(self._axes().values()), names=list(self._axes()))
+        rows = self.values.reshape(len(index), -1)
+        return pd.DataFrame(rows, index, list(self.COLUMNS)).reset_index()
+
+    def _axes(self) -> dict[str, Any]:
+        replicates = list(range(1, self.values.shape[1] + 1))
+        return {self.POLICY: list(self.names), "replicate": replicates, "year": self.years}
+
+    def _by_policy(self, first: int = 0) -> Iterator[tuple[str, dict[str, np.ndarray]]]:
+        for name, values in zip(self.names, self.values[:, :, first:], strict=True):
+            yield name, dict(zip(self.COLUMNS, np.moveaxis(values, -1, 0), strict=True))
+
+    def _finite(self) -> Iterator[Check]:
+        if not np.isfinite(self.values[..., self.COLUMNS.index("mmb")]).all():
+            yield Check("finite", False, "Some futures are not finite.", "Check the parameters.")
+
+    def _write_with(self, report: Callable[..., None], folder: ResultFolder, command: str) -> None:
+        import xarray
+
+        axes = self._axes()
+        variables = {name: (list(axes), self.values[..., i]) for i, name in enumerate(self.COLUMNS)}
+        with folder.writing(f"{command}/futures.nc") as scratch:
+            xarray.Dataset(variables, axes).to_netcdf(scratch)
+        report(ResultFolder(folder.path / command), self.summary(), self._tables())
+        folder.write(command, {}, self.summary())
 
 
 def recruitment_for(
@@ -123,22 +175,6 @@ def curve_at_limit(curve: Curve | None) -> Iterator[Check]:
             f"at steepness {curve.steepness:.3g}."
         )
         yield Check("stock_recruit", True, finding, "Give a steepness, and try several.", True)
-
-
-def prefixed(label: str, checks: tuple[Check, ...]) -> list[Check]:
-    return [replace(check, finding=f"{label}: {check.finding}") for check in checks]
-
-
-def long_table(values: np.ndarray, columns: tuple[str, ...], **axes: Any) -> pd.DataFrame:
-    index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
-    return pd.DataFrame(values.reshape(-1, len(columns)), index, list(columns)).reset_index()
-
-
-def write_futures(path: Any, values: np.ndarray, columns: tuple[str, ...], **axes: Any) -> None:
-    import xarray
-
-    variables = {name: (list(axes), values[..., i]) for i, name in enumerate(columns)}
-    xarray.Dataset(variables, {k: list(v) for k, v in axes.items()}).to_netcdf(path)
 
 
 def bands(values: np.ndarray, levels: Mapping[str, float]) -> dict[str, np.ndarray]:

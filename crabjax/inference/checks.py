@@ -1,7 +1,7 @@
 """Verdicts on a result, each naming what is at fault and what to try."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
@@ -22,6 +22,20 @@ class Check:
 
 def all_passed(checks: Iterable[Check]) -> bool:
     return all(check.passed for check in checks)
+
+
+def concerns(checks: Iterable[Check], about: str = "") -> tuple[Check, ...]:
+    """Those that failed or warned, which whatever rests on a result inherits."""
+    found = (check for check in checks if check.warning or not check.passed)
+    return tuple(replace(check, finding=about + check.finding) for check in found)
+
+
+class Judged:
+    """A result that has `checks`."""
+
+    @property
+    def trusted(self) -> bool:
+        return all_passed(self.checks)  # type: ignore[attr-defined]
 
 
 def listing(names: Iterable[str], most: int = 8) -> str:

@@ -6,7 +6,7 @@ from jaxtyping import Float
 from crabjax.inference.execution.batch import Steps
 from crabjax.inference.execution.points import DERIVED, at_points
 from crabjax.inference.optimise.bounds import Box
-from crabjax.inference.problem import Data, Problem
+from crabjax.inference.problem import Data, Problem, within_years
 
 
 def spread(
@@ -31,4 +31,5 @@ def spread(
     values = yield from at_points(DERIVED, problem, points, data)
     with np.errstate(invalid="ignore"):  # a quantity that is not finite has no standard error
         changes = {name: rows[1:].astype(float) - rows[0] for name, rows in values.items()}
-    return {name: np.linalg.norm(rows.T / lengths, axis=-1).T for name, rows in changes.items()}
+    found = {name: np.linalg.norm(rows.T / lengths, axis=-1).T for name, rows in changes.items()}
+    return within_years(problem, found)

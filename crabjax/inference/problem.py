@@ -1,6 +1,6 @@
 """The one value that every model family compiles to, and all inference works on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, Protocol
 
@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
 from crabjax.errors import InputError
+from crabjax.inference.optimise.bounds import Box
 
 Data = dict[str, Any]
 """A pytree of arrays. `data["phase"]` is the estimation phase, where a model has phases."""
@@ -28,6 +29,10 @@ class ParameterTable:
     @property
     def free(self) -> Bool[np.ndarray, " parameter"]:
         return self.phase > 0
+
+    def box(self, x: np.ndarray, index: np.ndarray) -> Box:
+        """The bounds of `x[index]`, as the optimiser uses them."""
+        return Box.around(x[index], self.lower[index], self.upper[index])
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,3 +183,14 @@ class Problem:
         places = zip(rows["part"], rows["position"], strict=True)
         weights = np.array([np.ravel(self.data[part]["weight"])[i] for part, i in places])
         return self.with_column(rows, "weight", factor * weights)
+
+
+def within_years(
+    problem: Problem, derived: Mapping[str, np.ndarray], axis: int = 0
+) -> dict[str, np.ndarray]:
+    """Drop the years beyond a peel's last from each series."""
+    years = (*[slice(None)] * axis, slice(len(problem.years) or None))
+    return {
+        name: value[years] if np.ndim(value) == axis + 1 else value
+        for name, value in derived.items()
+    }

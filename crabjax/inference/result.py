@@ -1,7 +1,7 @@
 """A Problem at one point, or at its optimum with the evidence that it is one."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -33,7 +33,9 @@ class Point:
     terms: np.ndarray
     derived: Mapping[str, np.ndarray]  # series are cut to the problem's years
     checks: tuple[Check, ...]
-    marginal: Marginal | None = field(default=None, kw_only=True)
+    parameter_se: np.ndarray  # NaN if fixed, on a bound or uninformed, or without a good fit
+    derived_se: dict[str, np.ndarray]  # likewise, or if they were not asked for
+    marginal: Marginal | None
 
     @property
     def components(self) -> dict[str, float]:
@@ -64,8 +66,6 @@ class Solution(Point):
     pressure: np.ndarray  # the gradient there, and zero elsewhere
     hessian: np.ndarray
     curvature: Curvature | None  # None if the objective is not finite
-    parameter_se: np.ndarray  # NaN if fixed, on a bound or uninformed, or if the fit failed
-    derived_se: Mapping[str, np.ndarray]  # NaN if not asked for, or if the fit failed
     evaluations: int
 
     @property
@@ -82,14 +82,3 @@ class Solution(Point):
         if self.curvature is None or not self.converged:
             return np.full_like(self.hessian, np.nan)
         return self.curvature.factor @ self.curvature.factor.T
-
-
-def within_years(
-    problem: Problem, derived: Mapping[str, np.ndarray], axis: int = 0
-) -> dict[str, np.ndarray]:
-    """Drop the years beyond a peel's last from each series."""
-    years = (*[slice(None)] * axis, slice(len(problem.years) or None))
-    return {
-        name: value[years] if np.ndim(value) == axis + 1 else value
-        for name, value in derived.items()
-    }

@@ -17,11 +17,10 @@ from crabjax.inference.execution.programs import fingerprint
 from crabjax.inference.laplace import differences, exact
 from crabjax.inference.laplace.large_fit import minimise_marginal
 from crabjax.inference.laplace.small_fit import fit_laplace
-from crabjax.inference.optimise.bounds import Box
 from crabjax.inference.optimise.curvature import Curvature, analyse
 from crabjax.inference.optimise.search import Optimum, estimated, minimise
-from crabjax.inference.problem import Problem
-from crabjax.inference.result import Marginal, Point, Solution, within_years
+from crabjax.inference.problem import Problem, within_years
+from crabjax.inference.result import Marginal, Point, Solution
 from crabjax.store.checkpoints import Checkpoints
 
 MOST_ESTIMATED = 5_000  # the time for the Hessian's eigenvalues grows as the cube of this
@@ -40,13 +39,20 @@ def evaluate(problem: Problem) -> Point:
         marginal = Runner().run([partial(_marginal_at, problem, x)])[0]
         x = marginal.x
     terms = Runner().run([partial(at_point, TERMS, problem, x, on_device(problem.data))])[0]
-    derived = derive(problem, x)
-    found = (
-        *_mode_found(marginal),
-        checks.finite_terms(problem, terms),
-        checks.finite_derived(derived),
+    point = Runner().run([partial(_point, problem, x, terms, marginal)])[0]
+    return replace(point, checks=(*_mode_found(marginal), *point.checks))
+
+
+def _point(
+    problem: Problem, x: np.ndarray, terms: np.ndarray, marginal: Marginal | None = None
+) -> Steps[Point]:
+    """Its checks are that the terms are finite, and then that the derived quantities are."""
+    derived = within_years(
+        problem, (yield from at_point(DERIVED, problem, x, on_device(problem.data)))
     )
-    return Point(problem, x, terms, derived, found, marginal=marginal)
+    found = (checks.finite_terms(problem, terms), checks.finite_derived(derived))
+    unknown = {name: np.full(np.shape(value), np.nan) for name, value in derived.items()}
+    return Point(problem, x, terms, derived, found, np.full(len(x), np.nan), unknown, marginal)
 
 
 def _marginal_at(problem: Problem, x: np.ndarray) -> Steps[Marginal]:
@@ -164,84 +170,60 @@ def _fit(
 
 def _examine(problem: Problem, optimum: Optimum, standard_errors: bool) -> Steps[Solution]:
     table, data, x = problem.parameters, on_device(problem.data), optimum.x
-    index = estimated(table)
-    names = [table.names[i] for i in index]
-    box = Box.around(x[index], table.lower[index], table.upper[index])
+    index, point = estimated(table), (yield from _point(problem, x, optimum.terms))
+    names, box = [table.names[i] for i in index], table.box(x, index)
     on_bound = box.pressed(x[index], optimum.gradient) & np.isfinite(optimum.gradient)
-    gradient = np.where(on_bound, 0, optimum.gradient)
-    derived = within_years(problem, (yield from at_point(DERIVED, problem, x, data)))
+    gradient, pressure = (np.where(part, optimum.gradient, 0) for part in (~on_bound, on_bound))
 
-    found = [checks.finite_terms(problem, optimum.terms), checks.small_gradient(names, gradient)]
-    shape = None
+    found, shape = [point.checks[0], checks.small_gradient(names, gradient)], None
     if np.isfinite(optimum.hessian).all():
         shape = analyse(optimum.hessian, box.reach, on_bound)
         found.append(checks.positive_definite(names, shape, box.reach))
     elif checks.all_passed(found):
-        found.append(
-            Check("hessian", False, "The Hessian is not finite.", "Try other start values.")
-        )
-    found.append(checks.finite_derived(derived))
+        found += [Check("hessian", False, "The Hessian is not finite.", "Try other start values.")]
+    found.append(point.checks[1])
 
-    parameter_se = np.full(len(x), np.nan)
-    derived_se = {name: np.full(np.shape(value), np.nan) for name, value in derived.items()}
     affected = []
     if shape is not None and checks.all_passed(found):
         known = ~on_bound & ~shape.uninformed
-        parameter_se[index[known]] = np.linalg.norm(shape.factor, axis=1)[known]
+        point.parameter_se[index[known]] = np.linalg.norm(shape.factor, axis=1)[known]
         if standard_errors:
             along = partial(delta.spread, problem, data, x, index, box)
-            derived_se = within_years(problem, (yield from along(shape.factor)))
-            if shape.flat.size:
-                drift = within_years(problem, (yield from along(shape.flat)))
-                affected = [
-                    name
-                    for name, value in derived.items()
-                    if np.any(drift[name] > 0.01 * derived_se[name] + 1e-6 * np.abs(value))
-                ]
+            point.derived_se.update((yield from along(shape.factor)))
+            drift = (yield from along(shape.flat)) if shape.flat.size else {}
+            affected = [
+                name
+                for name, own in drift.items()
+                if np.any(own > 0.01 * point.derived_se[name] + 1e-6 * np.abs(point.derived[name]))
+            ]
     if shape is not None:
         found += checks.uninformed(names, shape, affected)
-    found += checks.near_bounds(names, x[index], box.lower, box.upper, parameter_se[index])
+    found += checks.near_bounds(names, x[index], box.lower, box.upper, point.parameter_se[index])
+    examined = vars(replace(point, checks=tuple(found))).values()
     return Solution(
-        *(problem, x, optimum.terms, derived, tuple(found), index),
-        gradient=gradient,
-        pressure=np.where(on_bound, optimum.gradient, 0),
-        hessian=optimum.hessian,
-        curvature=shape,
-        parameter_se=parameter_se,
-        derived_se=derived_se,
-        evaluations=int(optimum.evaluations),
-    )
+        *examined, index, gradient, pressure, optimum.hessian, shape, int(optimum.evaluations)
+    )  # type: ignore[call-arg]
 
 
 def _fit_exactly(problem: Problem, start: np.ndarray, standard_errors: bool) -> Steps[Solution]:
     fit = fit_laplace(problem.starting_at(start))
     table, x, data = problem.parameters, fit.x, on_device(problem.data)
     index = np.union1d(fit.estimated, np.flatnonzero(table.random & table.free))
-    terms = yield from at_point(TERMS, problem, x, data)
-    derived = within_years(problem, (yield from at_point(DERIVED, problem, x, data)))
-    found = [checks.finite_terms(problem, terms), *fit.verdicts, checks.finite_derived(derived)]
-
+    point = yield from _point(problem, x, (yield from at_point(TERMS, problem, x, data)), fit)
     hessian, shape = np.full((len(index), len(index)), np.nan), None
-    parameter_se = np.full(len(x), np.nan)
-    derived_se = {name: np.full(np.shape(value), np.nan) for name, value in derived.items()}
     if fit.converged:
         covariance = fit.covariance_of(np.eye(len(x))[index])
         factor, none = np.linalg.cholesky(covariance), np.zeros((len(index), 0))
         hessian, held = np.linalg.inv(covariance), np.zeros(len(index), bool)
         shape = Curvature(factor, flat=none, falling=none, held=held, uninformed=held)
-        parameter_se[index] = np.sqrt(np.diag(covariance))
+        point.parameter_se[index] = np.sqrt(np.diag(covariance))
         if standard_errors:
-            box = Box.around(x[index], table.lower[index], table.upper[index])
-            spread = yield from delta.spread(problem, data, x, index, box, factor)
-            derived_se = within_years(problem, spread)
+            spread = yield from delta.spread(problem, data, x, index, table.box(x, index), factor)
+            point.derived_se.update(spread)
+    examined = vars(
+        replace(point, checks=(point.checks[0], *fit.verdicts, point.checks[1]))
+    ).values()
+    gradient = fit.point.gradient[index]
     return Solution(
-        *(problem, x, terms, derived, tuple(found), index),
-        gradient=fit.point.gradient[index],
-        pressure=np.zeros(len(index)),
-        hessian=hessian,
-        curvature=shape,
-        parameter_se=parameter_se,
-        derived_se=derived_se,
-        evaluations=fit.marginal.evaluations,
-        marginal=fit,
-    )
+        *examined, index, gradient, np.zeros(len(index)), hessian, shape, fit.marginal.evaluations
+    )  # type: ignore[call-arg]

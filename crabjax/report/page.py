@@ -1,4 +1,4 @@
-"""Write `report.html`, which holds its own figures and styles, and each figure's file."""
+"""Write `report.html`, which holds its own figures and styles, with a file for each part."""
 
 import base64
 import io
@@ -38,6 +38,7 @@ def write_report(
     **context: Any,
 ) -> None:
     """Another `template` extends the assessment's, and fills its own header from `context`."""
+    folder.write("tables", tables)
     plots = [item for section in sections for item in section.items if isinstance(item, Plot)]
     images = {}
     for done, plot in enumerate(plots, 1):

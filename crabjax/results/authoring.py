@@ -77,7 +77,8 @@ def simulate(
 def _size_structured(
     model: AnyModel | str | Path, parameters: Parameters, corrected: bool, done: str
 ) -> tuple[Model, Mapping[str, float]]:
-    from crabjax.results.setup import Setup, settled
+    from crabjax.results.setup import Setup
+    from crabjax.results.versions import settled
 
     own = load(model)
     if not isinstance(own, Model):

@@ -85,6 +85,9 @@ class Comparison:
     def trusted(self) -> bool:
         return all(one["trusted"] for one in self.summaries.values())
 
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {name: getattr(self, name) for name in ("quantities", "components", "timeseries")}
+
     def summary(self) -> dict[str, Any]:
         """What `--json` prints."""
         first, checks = next(iter(self.summaries.values())), []
@@ -124,11 +127,9 @@ def compare(
     if out is not None:
         inputs = {label: digest(to_json(summary)) for label, summary in summaries.items()}
         folder = ResultFolder.claim(out, "compare", inputs, {"order": list(summaries)})
-        for name in ("quantities", "components", "timeseries"):
-            folder.write_table(f"compare/{name}.csv", getattr(comparison, name))
         with folder.writing("compare/timeseries.png") as scratch:
             comparison.figure().savefig(scratch, dpi=130)
-        folder.write_json("compare/summary.json", comparison.summary())
+        folder.write("compare", comparison._tables(), comparison.summary())
     return comparison
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 from crabjax import runtime
 from crabjax.errors import InputError
 from crabjax.formats.load import write_parameters
-from crabjax.inference.checks import Check, all_passed, at_bounds
+from crabjax.inference.checks import Check, Judged, all_passed, at_bounds
 from crabjax.inference.execution.batch import Progress, Runner
 from crabjax.inference.laplace.differences import means
 from crabjax.inference.result import Point, Solution
@@ -37,7 +37,7 @@ _Z_95 = 1.959963984540054
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Evaluation:
+class Evaluation(Judged):
     """A model at one set of parameter values."""
 
     setup: Setup
@@ -70,10 +70,6 @@ class Evaluation:
             return (*self.point.checks, *result_checks(*facts), *own)
 
     @property
-    def trusted(self) -> bool:
-        return all_passed(self.checks)
-
-    @property
     def parameters(self) -> dict[str, float]:
         """Stored values by name, as the argument `parameters=` takes them."""
         return dict(zip(self.point.problem.parameters.names, self.point.x.tolist(), strict=True))
@@ -82,7 +78,7 @@ class Evaluation:
     def estimates(self) -> pd.DataFrame:
         """A row for each parameter: `estimate` and `se` are natural values, as the bounds are."""
         table = self.model.elements().set_index("name")
-        stored, stored_se = self.point.x, self._parameter_se()
+        stored, stored_se = self.point.x, self.point.parameter_se
         natural, slope = to_natural(stored, *(table[c].to_numpy() for c in SCALE_COLUMNS))
         table = table.assign(
             estimate=natural,
@@ -99,7 +95,7 @@ class Evaluation:
     @property
     def timeseries(self) -> pd.DataFrame:
         """A row for each quantity and year."""
-        years, errors = self.point.problem.years, self._derived_se()
+        years, errors = self.point.problem.years, self.point.derived_se
         rows = [
             (name, year, value, se, unit_of(name, self.model))
             for name, series in self.point.derived.items()
@@ -111,7 +107,7 @@ class Evaluation:
     @property
     def reference_points(self) -> pd.DataFrame:
         """A row for each reference point, and for each part of the OFL."""
-        errors = self._derived_se()
+        errors = self.point.derived_se
         rows = [
             (name, float(value), float(errors[name]), unit_of(name, self.model))
             for name, value in self.point.derived.items()
@@ -125,12 +121,6 @@ class Evaluation:
     def processes(self) -> pd.DataFrame:
         """A row for each random process's SD and correlation, and each covariate's effect."""
         return process_table(self.model, self.estimates)
-
-    def _parameter_se(self) -> np.ndarray:
-        return np.full(len(self.point.x), np.nan)
-
-    def _derived_se(self) -> Mapping[str, np.ndarray]:
-        return {name: np.full(np.shape(v), np.nan) for name, v in self.point.derived.items()}
 
     def claim(self, out: str | Path | None, command: str, **settings: Any) -> ResultFolder | None:
         """Record a study of this fit. The same study of another optimum is a different run."""
@@ -162,18 +152,16 @@ class Evaluation:
             }
         )
 
-    def _write(self, folder: ResultFolder, command: str) -> None:
-        components = pd.DataFrame(self.components.items(), columns=["component", "value"])
-        for name, table in {
-            "components": components,
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {
+            "components": pd.DataFrame(self.components.items(), columns=["component", "value"]),
             "estimates": self.estimates.reset_index(),
-            "timeseries": self.timeseries,
             "reference_points": self.reference_points.reset_index(),
-        }.items():
-            folder.write_table(f"{command}/{name}.csv", table)
-        if has_processes(self.model):
-            folder.write_table(f"{command}/processes.csv", self.processes)
-        folder.write_json(f"{command}/summary.json", self.summary())
+            "timeseries": self.timeseries,
+        } | ({"processes": self.processes} if has_processes(self.model) else {})
+
+    def _write(self, folder: ResultFolder, command: str) -> None:
+        folder.write(command, self._tables(), self.summary())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -224,12 +212,6 @@ class Fit(Evaluation):
         table = pd.DataFrame({**pairs, "correlation": matrix[first, second]})
         return table.sort_values("correlation", key=abs, ascending=False, ignore_index=True)
 
-    def _parameter_se(self) -> np.ndarray:
-        return self.point.parameter_se
-
-    def _derived_se(self) -> Mapping[str, np.ndarray]:
-        return self.point.derived_se
-
     def summary(self) -> dict[str, Any]:
         fitted = {
             "converged": self.converged,
@@ -247,8 +229,7 @@ class Fit(Evaluation):
         if self.model.origin is not None and not has_processes(self.model):
             with folder.writing(f"{command}/estimates.par") as scratch:
                 write_parameters(self.model, self.parameters, scratch)
-        folder.write_table(f"{command}/bounds.csv", self.bounds)
-        folder.write_table(f"{command}/correlations.csv", self.correlations)
+        folder.write(command, {"bounds": self.bounds, "correlations": self.correlations})
         super()._write(folder, command)
 
 

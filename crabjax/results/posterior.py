@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from crabjax import runtime
-from crabjax.inference.checks import Check, all_passed
+from crabjax.inference.checks import Check, Judged, concerns
 from crabjax.inference.execution.batch import Progress, Runner
 from crabjax.inference.execution.points import GRADIENT, ROWS, at_points, on_device
 from crabjax.inference.problem import Problem
@@ -35,7 +35,7 @@ _WIDE = 200.0  # times the value, or 1: where the search for an unbounded prior 
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior:
+class Posterior(Judged):
     """Draws of the parameters, with the reference points and the OFL solved for each."""
 
     fit: Fit = field(repr=False)
@@ -111,13 +111,8 @@ class Posterior:
     @cached_property
     def checks(self) -> tuple[Check, ...]:
         """Those of the sampler, and any that the fit failed or warned of."""
-        inherited = [check for check in self.fit.checks if check.warning or not check.passed]
         own = diagnostics.judge(self.draws, self.estimates, self.reference_points.loc[["ofl"]])
-        return (*inherited, *own)
-
-    @property
-    def trusted(self) -> bool:
-        return all_passed(self.checks)
+        return (*concerns(self.fit.checks), *own)
 
     def abc(
         self,
@@ -166,12 +161,9 @@ class Posterior:
         with folder.writing("sample/draws.nc") as scratch:
             tree = diagnostics.to_tree(self.draws, self.fit.point.problem.years)
             tree.to_netcdf(scratch)
-        folder.write_table("sample/estimates.csv", self.estimates.reset_index())
-        folder.write_table("sample/reference_points.csv", self.reference_points.reset_index())
-        folder.write_table("sample/timeseries.csv", self.timeseries)
-        folder.write_table("sample/against_fit.csv", self.against_fit)
-        folder.write_table("sample/against_prior.csv", self.against_prior)
-        folder.write_json("sample/summary.json", self.summary())
+        tables = {n: getattr(self, n).reset_index() for n in ("estimates", "reference_points")}
+        tables |= {n: getattr(self, n) for n in ("timeseries", "against_fit", "against_prior")}
+        folder.write("sample", tables, self.summary())
 
 
 @public

@@ -37,9 +37,7 @@ def smooth(
     with runtime.on_device(device):
         fit = fit_survey(model)
         if folder is not None:
-            for name, table in fit.tables().items():
-                folder.write_table(f"smooth/{name}.csv", table)
-            folder.write_json("smooth/summary.json", fit.summary())
+            folder.write("smooth", fit.tables(), fit.summary())
     if not fit.converged:
         message = f"The smoother did not converge: {'; '.join(fit.failures)}."
         warnings.warn(message, RuntimeWarning, stacklevel=3)

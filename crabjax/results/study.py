@@ -11,7 +11,7 @@ import pandas as pd
 
 from crabjax import runtime
 from crabjax.errors import InputError
-from crabjax.inference.checks import Check, all_passed
+from crabjax.inference.checks import Check, Judged, concerns
 from crabjax.inference.execution.batch import Progress, Runner
 from crabjax.inference.execution.cluster import connected
 from crabjax.inference.problem import Observations, Problem
@@ -28,7 +28,7 @@ F = TypeVar("F", bound=Evaluation)
 
 
 @dataclass(frozen=True, eq=False)
-class Study(Generic[F]):
+class Study(Judged, Generic[F]):
     TABLES: ClassVar[tuple[str, ...]]  # the attributes that are written as CSV files
 
     fit: F = field(repr=False)
@@ -36,12 +36,7 @@ class Study(Generic[F]):
     @property
     def checks(self) -> tuple[Check, ...]:
         """The study's own, and whatever the fit failed or warned of."""
-        inherited = [check for check in self.fit.checks if check.warning or not check.passed]
-        return (*inherited, *self._checks())
-
-    @property
-    def trusted(self) -> bool:
-        return all_passed(self.checks)
+        return (*concerns(self.fit.checks), *self._checks())
 
     def summary(self) -> dict[str, Any]:
         """What `--json` prints."""
@@ -62,10 +57,11 @@ class Study(Generic[F]):
         """What shows that a function of the user's was edited, which no hash of it can."""
         return None
 
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {name: getattr(self, name) for name in self.TABLES}
+
     def _write(self, folder: ResultFolder, command: str) -> None:
-        for name in self.TABLES:
-            folder.write_table(f"{command}/{name}.csv", getattr(self, name))
-        folder.write_json(f"{command}/summary.json", self.summary())
+        folder.write(command, self._tables(), self.summary())
 
 
 S = TypeVar("S", bound=Study)
@@ -80,23 +76,11 @@ class Run:
     runner: Runner
     progress: Progress
 
-    def solve(
-        self,
-        problems: Sequence[Problem],
-        label: str,
-        *,
-        phased: bool = False,
-        standard_errors: bool = False,
-    ) -> list[Solution]:
-        return solve_all(
-            problems,
-            phased=phased,
-            standard_errors=standard_errors,
-            runner=self.runner,
-            checkpoints=self.folder.checkpoints if self.folder else None,
-            progress=self.progress,
-            label=label,
-        )
+    def solve(self, problems: Sequence[Problem], label: str, **options: Any) -> list[Solution]:
+        """With all parameters free at once, unless `options` say `phased`."""
+        checkpoints = self.folder.checkpoints if self.folder else None
+        options |= {"runner": self.runner, "checkpoints": checkpoints, "progress": self.progress}
+        return solve_all(problems, label=label, **{"phased": False, **options})
 
     def finish(self, study: S) -> S:
         if self.folder is not None:
@@ -150,9 +134,7 @@ def outcome(solution: Solution) -> dict[str, Any]:
 
 def failures(labels: Iterable[str], solutions: Iterable[Solution]) -> Iterator[Check]:
     for label, solution in zip(labels, solutions, strict=True):
-        for check in solution.checks:
-            if not check.passed:
-                yield replace(check, finding=f"{label}: {check.finding}")
+        yield from (check for check in concerns(solution.checks, f"{label}: ") if not check.passed)
 
 
 def series_of(fit: Fit, solution: Solution, **labels: Any) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from crabjax import runtime
 from crabjax.errors import InputError
 from crabjax.formats.admb.printed import Printed
 from crabjax.formats.published import Published, find_published, fixed_values, stored_values
-from crabjax.inference.checks import Check
+from crabjax.inference.checks import Check, Judged
 from crabjax.inference.execution.points import DERIVED, TERMS
 from crabjax.inference.problem import Problem
 from crabjax.model.checking.usage import used_parameters
@@ -41,7 +41,7 @@ class Pair(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Verification:
+class Verification(Judged):
     """An author's results beside crabjax's. A value that they did not report is not compared."""
 
     model: Model
@@ -59,10 +59,6 @@ class Verification:
     def left_over(self) -> list[str]:
         """The signs that the results come from other inputs than these."""
         return self._published.left_over + self._published.suspicions * bool(self._differing)
-
-    @property
-    def trusted(self) -> bool:
-        return self.agrees
 
     @property
     def table(self) -> pd.DataFrame:
@@ -202,8 +198,7 @@ def verify(
             ".pin with the objective in its first line, or a Gmacsall.out."
         )
     if folder := Setup(result.model, result.estimates).claim(out, "verify"):
-        folder.write_table("verify/comparison.csv", result.table.reset_index())
-        folder.write_json("verify/summary.json", result.summary())
+        folder.write("verify", {"comparison": result.table.reset_index()}, result.summary())
     warn_unless_trusted("The author's results were not reproduced.", result.checks)
     return result
 

@@ -134,6 +134,13 @@ class ResultFolder:
         with self.writing(name) as scratch:
             scratch.write_text(csv_text(table), encoding="utf-8")
 
+    def write(self, place: str, tables: Mapping[str, pd.DataFrame], summary: Any = None) -> None:
+        """The summary comes last, since it shows that a result is whole."""
+        for name, table in tables.items():
+            self.write_table(f"{place}/{name}.csv", table)
+        if summary is not None:
+            self.write_json(f"{place}/summary.json", summary)
+
 
 def _differences(new: Mapping[str, Any], old: Mapping[str, Any]) -> list[str]:
     changed = []

@@ -13,7 +13,7 @@ from scipy.special import ndtr, ndtri
 
 from crabjax.counts import MOST_REFITS, require_count, require_seed
 from crabjax.errors import InputError
-from crabjax.inference.checks import Check
+from crabjax.inference.checks import Check, concerns
 from crabjax.inference.execution.batch import Progress
 from crabjax.inference.optimise.search import estimated
 from crabjax.inference.problem import Problem
@@ -137,8 +137,7 @@ class Jitter(Study[Fit]):
     @property
     def checks(self) -> tuple[Check, ...]:
         """The study's own, and whatever the best fit failed or warned of."""
-        inherited = [check for check in self.best.checks if check.warning or not check.passed]
-        return (*inherited, *self._checks())
+        return (*concerns(self.best.checks), *self._checks())
 
     def _checks(self) -> Iterator[Check]:
         converged, runs = sum(one.converged for one in self.solutions), len(self.solutions)
@@ -176,7 +175,7 @@ class Jitter(Study[Fit]):
             "best_objective": self.best.objective if self.best.converged else None,
             "best_ofl": self.best.point.derived["ofl"] if self.best.converged else None,
             "beats_fit": self.beats_fit,
-            **{name: getattr(self, name) for name in self.TABLES},
+            **self._tables(),
         }
 
     def _write(self, folder: ResultFolder, command: str) -> None:

@@ -12,7 +12,7 @@ import crabjax
 from crabjax.futures import annual_refit
 from crabjax.futures.closed_loop import Loop
 from crabjax.inference.execution.batch import run_task
-from crabjax.inference.optimise.warm_start import cold_start
+from crabjax.inference.optimise.search import cold_start
 from tests.cli.running import run
 from tests.futures.test_projections import plain_years
 from tests.population.small import small_model

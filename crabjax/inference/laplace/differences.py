@@ -19,8 +19,8 @@ from crabjax.inference.execution.points import DERIVED, GRADIENT, at_points, on_
 from crabjax.inference.optimise.bfgs import descend, positive_root
 from crabjax.inference.optimise.bounds import Box
 from crabjax.inference.optimise.search import estimated
-from crabjax.inference.problem import Problem
-from crabjax.inference.result import Solution, within_years
+from crabjax.inference.problem import Problem, within_years
+from crabjax.inference.result import Solution
 
 _STRIDES = (0.01, 0.03, 0.09, 0.27, 0.81)  # in standard deviations
 _ACCURATE = 3e-6  # a slope

@@ -13,7 +13,8 @@ from crabjax.counts import require_count, require_seed
 from crabjax.errors import InputError
 from crabjax.inference.execution.batch import Progress, Runner, silent
 from crabjax.inference.execution.programs import fingerprint
-from crabjax.inference.result import Solution, within_years
+from crabjax.inference.problem import within_years
+from crabjax.inference.result import Solution
 from crabjax.inference.sampling.funnels import coordinates
 from crabjax.inference.sampling.nuts import Schedule, chain
 from crabjax.store.checkpoints import Checkpoints

@@ -17,7 +17,7 @@ import scipy.linalg
 
 from crabjax.inference.execution.batch import Runner
 from crabjax.inference.execution.points import GRADIENT, at_points, on_device
-from crabjax.inference.optimise.bounds import Box
+from crabjax.inference.optimise.bfgs import positive_root
 from crabjax.inference.result import Solution
 from crabjax.inference.sampling.amounts import MOST_BENT, Amounts, within_bounds
 
@@ -71,7 +71,7 @@ def whiten(solution: Solution, leading: tuple[np.ndarray, ...] = ()) -> Whitenin
     """
     assert solution.curvature is not None
     table, index = solution.problem.parameters, solution.index
-    box = Box.around(solution.x[index], table.lower[index], table.upper[index])
+    box = table.box(solution.x, index)
     span = box.upper - box.lower
     hessian = solution.hessian.copy()
     # Against a bound the density falls off at the rate of the gradient, whatever the curvature.
@@ -81,7 +81,8 @@ def whiten(solution: Solution, leading: tuple[np.ndarray, ...] = ()) -> Whitenin
     hessian += np.diag(12 / span**2)  # no wider than a uniform between the bounds
 
     sampled = ~(solution.curvature.held & np.isinf(span))
-    covariance = _inverse(hessian[np.ix_(sampled, sampled)])
+    root = positive_root(hessian[np.ix_(sampled, sampled)])[0]  # it may not be, across a bound
+    covariance = root @ root.T
     index, sd = index[sampled], np.sqrt(np.diag(covariance))
     centre, lower, upper = solution.x[index], table.lower[index], table.upper[index]
     # Vague positive parameters trade off in products, as a curve's slope and midpoint do.
@@ -144,11 +145,3 @@ def _data_shares(
     chosen = np.argsort(-size)[: min(_MOST_AMOUNTS, (size > _STRAIGHT).sum())]
     chosen = chosen[np.argsort(-sd[bent[chosen]])]
     return bent[chosen], shares[:, chosen]
-
-
-def _inverse(hessian: np.ndarray) -> np.ndarray:
-    """Positive definite even if, across an active bound, the Hessian is not."""
-    scale = np.sqrt(np.abs(np.diag(hessian)))
-    values, vectors = np.linalg.eigh(hessian / np.outer(scale, scale))
-    factor = vectors / np.sqrt(np.maximum(np.abs(values), 1e-12)) / scale[:, None]
-    return factor @ factor.T

@@ -20,14 +20,8 @@ def write_futures_report(
     tables: Tables,
     sections: Sequence[Section],
 ) -> None:
-    for name, table in tables.items():
-        folder.write_table(f"tables/{name}.csv", table)
-    page: dict[str, Any] = {
-        "template": "futures.html.j2",
-        "subject": subject,
-        "sentences": list(sentences),
-    }
-    write_report(folder, summary, tables, sections, lambda *_: None, **page)
+    page: dict[str, Any] = {"subject": subject, "sentences": list(sentences)}
+    write_report(folder, summary, tables, sections, lambda *_: None, "futures.html.j2", **page)
 
 
 def recruitment_sentence(summary: Summary) -> str:
