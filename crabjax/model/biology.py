@@ -24,11 +24,16 @@ class Season(Settings):
     """One step of the year: mortality, then the molt, then recruitment, where flagged."""
 
     name: str
-    mortality_share: Annotated[Value, SHARE] = 0.0  # of the year's natural mortality
-    mating: bool = False  # mature biomass is taken at its start
+    mortality_share: Annotated[Value, SHARE] = 0.0
+    """The share of the year's natural mortality that falls in this season."""
+    mating: bool = False
+    """Whether mature biomass is taken at the start of this season."""
     molt: bool = False
+    """Whether crab molt in this season, after its mortality."""
     recruit: bool = False
-    recapture: bool = True  # False if a discarded crab cannot be caught again this season
+    """Whether recruits enter in this season, after any molt."""
+    recapture: bool = True
+    """Whether a discarded crab can be caught again in this season."""
 
 
 # A year from 1 July, with the fishery, mating and the molt on 15 February.
@@ -41,25 +46,25 @@ USUAL_SEASONS = (
 
 
 class SexRule(Settings):
-    """A rule that cannot depend on maturity or shell condition."""
-
     years: Years = "all"
+    """The years in which the rule applies."""
     sex: Sex | None = None
+    """The sex that it applies to."""
 
 
 class RecruitSizes(SexRule):
-    """The share of recruits in each size bin.
-
-    "gamma" integrates a gamma distribution of size over the bins up to `last_bin`.
-    "gamma_density" takes the density of size above the first edge at the midpoints,
-    and adds the bins above `last_bin` into it.
-    """
+    """The share of recruits in each size bin."""
 
     form: Literal["gamma", "gamma_density", "by_size"] = "gamma"
+    """How the shares are found: from a gamma distribution, or given by size."""
     shape: Annotated[Value | None, POSITIVE] = None
+    """The gamma's shape."""
     scale: Annotated[Value | None, POSITIVE] = None
+    """The gamma's scale, so that its mean is shape times scale. [size]"""
     shares: Annotated[Value | None, NOT_NEGATIVE] = None
+    """The share of each bin. They are rescaled to sum to 1."""
     last_bin: int | None = Field(default=None, ge=1)
+    """The number of the last bin that recruits enter."""
 
     @model_validator(mode="after")
     def _has_its_fields(self) -> Self:
@@ -70,28 +75,36 @@ class RecruitSizes(SexRule):
 
 
 class Recruitment(Settings):
-    numbers: Annotated[Value, NOT_NEGATIVE]  # both sexes together
-    male_share: Annotated[Value, SHARE] = 0.5  # unused in a model of one sex
-    sizes: Rules[RecruitSizes] = ()  # the first bin where no rule applies
+    numbers: Annotated[Value, NOT_NEGATIVE]
+    """The recruits of each year, both sexes together. [numbers]"""
+    male_share: Annotated[Value, SHARE] = 0.5
+    """The share of recruits that are male. A model of one sex does not use it."""
+    sizes: Rules[RecruitSizes] = ()
 
 
 class NaturalMortality(Rule):
     rate: Annotated[Value, MORTALITY]
+    """The instantaneous rate of natural mortality, M. [per year]"""
 
 
 class Weight(Rule):
-    """Biomass units per unit of numbers."""
+    """The weight of a crab, which turns numbers into biomass."""
 
     weight: Annotated[Value, NOT_NEGATIVE]
+    """The weight of one unit of numbers. [biomass per unit of numbers]"""
 
 
 class SmallIncrementPenalty(Settings):
-    """Keeps the mean increment above `threshold` at the midpoints and at `sizes`."""
+    """A penalty that keeps the mean increment from falling too low."""
 
     name: str
+    """The component of the objective under which it is reported."""
     weight: Annotated[float, NOT_NEGATIVE]
+    """The penalty is 0.01 times this times the sum of the squared shortfalls."""
     threshold: float
+    """The mean increment below which the penalty starts. [size]"""
     sizes: tuple[float, ...] = ()
+    """Sizes at which it applies, besides the bins' midpoints. [size]"""
 
 
 GROWTH_FORMS: dict[str, tuple[str, ...]] = {
@@ -107,28 +120,35 @@ class Growth(SexRule):
     """Where a molting crab ends up: a form for the mean, and a distribution about it."""
 
     form: Literal["linear", "power", "two_sizes", "by_size", "matrix"]
-    intercept: Value | None = None  # increment = intercept + slope * size
+    """How mean growth depends on the size before the molt."""
+    intercept: Value | None = None
+    """The mean increment is `intercept + slope * size`. [size]"""
     slope: Value | None = None
-    coefficient: Annotated[Value | None, POSITIVE] = (
-        None  # post-molt size = coefficient * (size / reference)^exponent
-    )
+    """The change in the mean increment for each unit of size."""
+    coefficient: Annotated[Value | None, POSITIVE] = None
+    """The mean size after a molt from `reference_size`, on a power curve. [size]"""
     exponent: Value | None = None
+    """Mean size after a molt is `coefficient * (size / reference_size)^exponent`."""
     reference_size: float | None = Field(default=None, gt=0)
-    pre_molt: tuple[Value, Value] | None = None  # a power curve through two points
+    """The size that the power curve is measured against. [size]"""
+    pre_molt: tuple[Value, Value] | None = None
+    """Two sizes before a molt, which with `post_molt` fix a power curve. [size]"""
     post_molt: tuple[Value, Value] | None = None
+    """The mean sizes after a molt from those two sizes. [size]"""
     increment: Value | None = None
-    matrix: tuple[tuple[float, ...], ...] | None = None  # a row for each pre-molt bin
-
+    """The mean increment of each bin. [size]"""
+    matrix: tuple[tuple[float, ...], ...] | None = None
+    """A row for each bin before the molt, with the chance of ending in each bin."""
     distribution: Literal["gamma_increment", "gamma_density", "gamma_size", "normal_increment"] = (
         "gamma_increment"
     )
-    scale: Annotated[Value | None, POSITIVE] = (
-        None  # of the gamma, or the normal's standard deviation
-    )
-    reach: int | None = Field(default=None, ge=1)  # bins that a molt can end in, its own included
-    # The chance of going further is "dropped" or "gathered" in the last bin within reach, once
-    # the sex's last bin has taken all beyond it. Unless this is given, it is dropped before that.
+    """How crab scatter about their mean growth."""
+    scale: Annotated[Value | None, POSITIVE] = None
+    """The gamma's scale, or the normal's standard deviation. [size]"""
+    reach: int | None = Field(default=None, ge=1)
+    """How many bins a molt can end in, the crab's own included."""
     beyond_reach: Literal["dropped", "gathered"] | None = None
+    """Whether the chance of going further is dropped, or gathered in the last bin reached."""
     small_increment_penalty: SmallIncrementPenalty | None = None
 
     @model_validator(mode="after")
@@ -139,42 +159,51 @@ class Growth(SexRule):
 
 class Probability(SexRule):
     probability: Annotated[CurveChoice, SHARE]
+    """The probability at each size."""
 
 
 class Molting(Settings):
-    probability: Rules[Probability] = ()  # by pre-molt size; 1 where no rule applies
-    maturing: Rules[Probability] = ()  # 0 where no rule applies
-    terminal: bool = False  # mature crab never molt again
-    maturing_size: Literal["after", "before"] = "after"  # the molt; the size that `maturing` takes
+    probability: Rules[Probability] = ()
+    """The probability of molting, by the size before the molt."""
+    maturing: Rules[Probability] = ()
+    """The probability that an immature crab matures when it molts."""
+    terminal: bool = False
+    """Whether mature crab never molt again."""
+    maturing_size: Literal["after", "before"] = "after"
+    """Whether `maturing` takes the size after the molt or before it."""
 
 
 class MatureBiomass(Settings):
     """What counts as mature, and the weight of each sex in the biomass that is managed."""
 
-    ogive: Rules[Probability] = ()  # multiplies the mature class, or the only class
+    ogive: Rules[Probability] = ()
+    """The mature share by size. It multiplies the mature class, or the only class."""
     male_weight: float = Field(default=1.0, ge=0, le=1)
-    female_weight: float | None = Field(default=None, ge=0, le=1)  # the rest unless given
+    """The weight of males in the biomass that is managed."""
+    female_weight: float | None = Field(default=None, ge=0, le=1)
+    """The weight of females in it."""
 
 
 class InitialNumbers(Rule):
     numbers: Annotated[Value, NOT_NEGATIVE]
+    """The crab in each size bin at the start of the first year. [numbers]"""
 
 
 class FirstYear(Settings):
-    """Numbers at the start of the first year.
-
-    "equilibrium" is unfished, with `recruitment` entering every year at the first year's
-    rates. "given" uses `numbers`, rescaled to sum to `total` if there is one.
-    """
+    """Numbers at the start of the first year."""
 
     form: Literal["empty", "equilibrium", "given"] = "empty"
+    """Whether the stock starts empty, at an unfished equilibrium, or as given."""
     recruitment: Annotated[Value | None, NOT_NEGATIVE] = None
-    male_share: Annotated[Value | None, SHARE] = None  # the first year's unless given
-    spin_up: int | None = Field(
-        default=None, ge=1
-    )  # years from empty, instead of the exact equilibrium
+    """The yearly recruits behind the equilibrium, both sexes together. [numbers]"""
+    male_share: Annotated[Value | None, SHARE] = None
+    """The share of those recruits that are male."""
+    spin_up: int | None = Field(default=None, ge=1)
+    """Run this long from empty, instead of solving for the equilibrium. [years]"""
     numbers: Rules[InitialNumbers] | None = None
+    """The numbers at size of each class of crab."""
     total: Annotated[Value | None, NOT_NEGATIVE] = None
+    """A total to which `numbers` are rescaled. [numbers]"""
 
     @model_validator(mode="after")
     def _has_its_fields(self) -> Self:

@@ -26,41 +26,56 @@ FORMS: dict[str, tuple[str, ...]] = {
 
 
 class Curve(Settings):
-    """A value for each size bin. It is zero outside `years`.
+    """A value for each size bin, such as a selectivity or a probability of molting."""
 
-    "by_size" takes a number, a list, or any formula in `size` and in vectors by bin.
-    """
-
-    form: Literal[*FORMS] = "by_size"  # type: ignore[valid-type]
+    form: Literal[*FORMS] = "by_size"
+    """The curve's shape."""
     years: Years = "all"
-
+    """The years in which it applies. It is 0 in the others."""
     z50: Value | None = None
+    """The size at which the rising logistic is one half. [size]"""
     z95: Value | None = None
+    """The size at which it is 0.95, given instead of `slope`. [size]"""
     slope: Value | None = None
+    """Its steepness. A negative slope makes it fall. [per unit of size]"""
     z50_down: Value | None = None
+    """The size at which the falling logistic is one half. [size]"""
     slope_down: Value | None = None
-
+    """The steepness of the fall. [per unit of size]"""
     peak: Value | None = None
+    """The size at which the rising normal reaches 1. [size]"""
     width: Value | None = None
+    """The standard deviation of the rising normal. [size]"""
     floor: Annotated[Value | None, SHARE] = None
+    """The level from which it rises."""
     peak_down: Value | None = None
+    """The size at which the falling normal leaves 1. [size]"""
     width_down: Value | None = None
+    """The standard deviation of the falling normal. [size]"""
     floor_down: Annotated[Value | None, SHARE] = None
-
+    """The level to which it falls."""
     knots: tuple[Value, ...] | None = None
+    """The sizes of the spline's knots, two or more. [size]"""
     knot_values: tuple[Value, ...] | None = None
-    link: Literal["logit", "log"] | None = None  # logit unless given
+    """The spline's height at each knot, on the scale of `link`."""
+    link: Literal["logit", "log"] | None = None
+    """The scale on which the curve is a spline."""
     flat_outside: bool | None = None
-
+    """Whether the curve keeps its end knots' values beyond them."""
     values: Value | None = None
-    bins: Ranges | None = None  # where `values` applies
-    below: float | None = None  # in bins below the first of `bins`; 0 unless given
-    above: float | None = None  # in all other bins outside `bins`; 0 unless given
-
-    # Ways to rescale the curve so that it is 1 somewhere.
+    """A number, a list by bin, or a formula in `size` and in vectors by bin."""
+    bins: Ranges | None = None
+    """The bins in which `values` applies."""
+    below: float | None = None
+    """The value in bins below the first of `bins`."""
+    above: float | None = None
+    """The value in all other bins outside `bins`."""
     one_at_size: float | None = None
+    """Rescale the curve to be 1 at this size. [size]"""
     one_at_bin: int | None = None
+    """Rescale the curve to be 1 in the bin of this number."""
     one_at_maximum: bool = False
+    """Rescale the curve so that its largest value is 1."""
 
     @model_validator(mode="after")
     def _has_its_fields(self) -> Self:

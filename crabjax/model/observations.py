@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 
 from crabjax.model.settings import NOT_NEGATIVE, POSITIVE, Maturity, Settings, Sex, Shell, Value
 
-Fate = Literal["total", "retained", "discarded"]  # discards count live and dead
+Fate = Literal["total", "retained", "discarded"]
 Form = Literal["independent", "random_walk", "ar1"]  # of a random process
 
 
@@ -35,8 +35,10 @@ class Series(Settings):
     columns: ClassVar[dict[str, Any]]  # with their defaults
     unique: ClassVar[tuple[str, ...]] = ()  # no two rows may agree in all of these
     name: str
-    weight: float = Field(default=1.0, ge=0)  # with weight 0 it is predicted but not fitted
-    component: str | None = None  # the term of the objective that it joins
+    weight: float = Field(default=1.0, ge=0)
+    """Multiplies its likelihood. With 0 it is predicted but not fitted."""
+    component: str | None = None
+    """The component of the objective under which its term is reported."""
 
     def __init_subclass__(cls) -> None:
         KINDS.update({cls.table: cls} if "table" in vars(cls) else {})
@@ -52,15 +54,25 @@ class Series(Settings):
 
 class TotalSeries(Series):
     fleet: str
-    season: str | None = None  # for rows that name none; see `Model.season_of`
+    """The fleet that made the observations."""
+    season: str | None = None
+    """The season of rows that name none."""
     fate: Fate = "total"
+    """Which captured crab are counted. Discards count live and dead."""
     measure: Literal["biomass", "numbers"] = "biomass"
+    """Whether the values are in the model's unit of biomass or of numbers."""
     sex: Sex | None = None
+    """The sex that is counted."""
     maturity: Maturity | None = None
+    """The maturity class that is counted."""
     shell: Shell | None = None
+    """The shell condition that is counted."""
     likelihood: Literal["lognormal", "normal", "squares"] = "lognormal"
-    offset: float = Field(default=0.0, ge=0)  # added inside both logarithms
-    constant: bool = False  # whether the term includes half of ln(2 pi)
+    """The distribution of the errors."""
+    offset: float = Field(default=0.0, ge=0)
+    """Added to observed and predicted before their logs are taken. [as the values]"""
+    constant: bool = False
+    """Whether each row's term includes half of ln(2 pi)."""
 
     def faults(self, model: Any, rows: pd.DataFrame) -> Faults:
         modelled = rows["year"].between(model.first_year, model.last_year + (self.table != "catch"))
@@ -83,52 +95,63 @@ class CatchSeries(TotalSeries):
     table = "catch"
     columns = {**_TOTALS, "effort": 0.0}
     unique = ("series", "year", "season")
-    # With "effort", a row whose catch is 0 ties F to its effort, or adds only its constant.
     zero_catch: Literal["fit", "effort"] = "fit"
+    """With `effort`, a catch of 0 ties F to the row's effort, or adds only its constant."""
 
 
 class IndexSeries(TotalSeries):
     table = "indices"
-    columns = {**_TOTALS, "timing": 0.0}  # timing is the share of the season gone by
+    columns = {**_TOTALS, "timing": 0.0}
     unique = ("series", "year", "season", "timing")
-    catchability: Annotated[Value, NOT_NEGATIVE] = 1.0  # multiplies the gear's
+    catchability: Annotated[Value, NOT_NEGATIVE] = 1.0
+    """The catchability q of this index. It multiplies the gear's."""
     extra_cv: Value = 0.0
-    # The lognormal's variance is ln(1 + cv^2) + ln(1 + extra^2), or ln(1 + cv^2 + extra^2).
+    """Error beyond each row's own CV."""
     extra_cv_adds_to: Literal["log_variance", "cv"] = "log_variance"
-    precision: float = Field(default=1.0, gt=0)  # divides the variance that the rows' CVs give
+    """Whether the extra CV adds its own log variance, or its square to the squared CV."""
+    precision: float = Field(default=1.0, gt=0)
+    """Divides the variance that the rows' CVs give."""
 
 
 class CompositionSeries(Series):
-    """Size compositions. A year's rows are pooled, and so are the classes that they name.
-
-    A series that is `joined_to` an earlier one is laid end to end with it, year by year,
-    and takes its likelihood, offset, sample-size scale and dispersion.
-    """
+    """Size compositions. A year's rows are pooled, and so are the classes that they name."""
 
     table = "size_compositions"
     columns = _SERIES | dict.fromkeys(("season", "sex", "maturity", "shell"), "")  # empty is all
     columns |= dict.fromkeys(("sample_size", "size", "value"), REQUIRED)
     unique = ("series", "year", "season", "sex", "maturity", "shell", "size")
     fleet: str
+    """The fleet that took the samples."""
     season: str | None = None
+    """The season of rows that name none."""
     fate: Fate = "total"
-    # "catch" samples the season's catch; "catch_per_f" does so without the capture rate;
-    # "stock" samples the crab present at its start. By default "catch" for a fishery.
+    """Which captured crab were measured. Discards count live and dead."""
     samples: Literal["catch", "catch_per_f", "stock"] | None = None
-    catchability: Annotated[Value, NOT_NEGATIVE] = 1.0  # matters only between joined series
-    edges: tuple[float, ...] | None = None  # the model's unless given
-    plus_group: bool = False  # the last bin takes all larger predicted crab
-    fold_observed: bool = False  # observed crab above the sex's last bin are moved into it
-    tails: tuple[float, float] | None = None  # shares compressed at each end
+    """The season's catch, that catch without its rate, or the stock at the season's start."""
+    catchability: Annotated[Value, NOT_NEGATIVE] = 1.0
+    """Scales the prediction, which matters only between joined series."""
+    edges: tuple[float, ...] | None = None
+    """The edges of the data's own size bins. [size]"""
+    plus_group: bool = False
+    """Whether the last bin takes all larger predicted crab."""
+    fold_observed: bool = False
+    """Whether observed crab above their sex's last bin are moved into it."""
+    tails: tuple[float, float] | None = None
+    """The observed shares at which the lower and upper tails are compressed."""
     joined_to: str | None = None
-    # Joined parts count as written; times their sample sizes; or as shares of their sample sizes.
+    """An earlier series with which this one is laid end to end, year by year."""
     join_by: Literal["counts", "sample_size", "shares"] = "counts"
+    """Joined parts count as written, times their sample sizes, or as shares of those sizes."""
     likelihood: Literal[
         "multinomial", "multinomial_full", "robust_normal", "dirichlet", "dirichlet_multinomial"
     ] = "multinomial"
-    offset: float = Field(1e-8, ge=0)  # keeps proportions away from zero
+    """The distribution of the proportions."""
+    offset: float = Field(1e-8, ge=0)
+    """Added to proportions to keep them away from zero."""
     sample_size_scale: Annotated[Value, NOT_NEGATIVE] = 1.0
-    dispersion: Annotated[Value | None, POSITIVE] = None  # the Dirichlet-multinomial's theta
+    """Multiplies every sample size."""
+    dispersion: Annotated[Value | None, POSITIVE] = None
+    """The Dirichlet-multinomial's theta, which that likelihood needs."""
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -154,9 +177,11 @@ class IncrementSeries(Series):
     table = "increments"
     columns = {**_SERIES, "size": REQUIRED, "increment": REQUIRED, "cv": math.nan}
     sex: Sex = "male"
-    # "gamma_relative" subtracts the gamma term at the mean that fits each crab best.
+    """The sex of the crab."""
     likelihood: Literal["gamma", "gamma_relative", "lognormal"] = "gamma"
-    offset: float = Field(default=0.0, ge=0)  # added to each increment
+    """With `gamma_relative`, the gamma term at each crab's best-fitting mean is subtracted."""
+    offset: float = Field(default=0.0, ge=0)
+    """Added to each observed increment. [size]"""
 
     def faults(self, model: Any, rows: pd.DataFrame) -> Faults:
         yield (rows["increment"] + self.offset == 0) & (self.weight > 0), "the increment is 0"
@@ -172,11 +197,17 @@ class MaturitySeries(Series):
     table = "maturity"
     columns = {**_SERIES, "size": REQUIRED, "sample_size": REQUIRED, "mature_share": REQUIRED}
     fleet: str
+    """The survey that took the samples."""
     season: str | None = None
+    """The season of the samples."""
     sex: Sex = "male"
-    edges: tuple[float, ...] | None = None  # the model's unless given
-    offset: float = Field(default=0.0, ge=0)  # added to the predicted total
-    catchability: Annotated[Value, NOT_NEGATIVE] = 1.0  # matters only beside the offset
+    """The sex of the crab."""
+    edges: tuple[float, ...] | None = None
+    """The edges of the data's own size bins. [size]"""
+    offset: float = Field(default=0.0, ge=0)
+    """Added to the predicted total, which divides the mature crab. [numbers]"""
+    catchability: Annotated[Value, NOT_NEGATIVE] = 1.0
+    """Scales the predicted numbers, which matters only beside the offset."""
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -196,7 +227,8 @@ class TagSeries(Series):
     columns = {**_SERIES, "fleet": REQUIRED, "sex": "male"}  # the year is that of recapture
     columns |= dict.fromkeys(("release_size", "recapture_size", "years_at_liberty"), REQUIRED)
     columns |= {"growth_year": 0, "count": 1.0}  # a growth year of 0 is the first
-    offset: float = Field(default=1e-5, ge=0)  # added to each probability
+    offset: float = Field(default=1e-5, ge=0)
+    """Added to each probability before its log is taken."""
 
     def faults(self, model: Any, rows: pd.DataFrame) -> Faults:
         cause = f"a tag may be at liberty for at most {_MOST_YEARS_AT_LIBERTY} years"
@@ -209,9 +241,12 @@ class CovariateSeries(Series):
     table = "covariates"
     columns = {**_SERIES, "value": math.nan, "sd": math.nan}  # no value: a missing year
     unique = ("series", "year")
-    affects: str | None = None  # "recruitment" or "natural_mortality", as `random` names them
-    lag: int = Field(default=0, ge=0, le=30)  # years from the indicator to its effect
+    affects: str | None = None
+    """What it multiplies: `recruitment` or `natural_mortality`, as `random` names them."""
+    lag: int = Field(default=0, ge=0, le=30)
+    """The time from the indicator to its effect. [years]"""
     form: Form = "ar1"
+    """The random process that the indicator's true values follow."""
 
 
 def check_edges(edges: tuple[float, ...] | None) -> None:

@@ -43,17 +43,29 @@ class Density(Settings):
     """A weighted negative log density. "squares" and the two "negative" forms are penalties."""
 
     distribution: str = "squares"
+    """The name of the distribution or penalty."""
     mean: Value | None = None
+    """The distribution's mean."""
     median: Value | None = None
-    sd: Annotated[Value | None, POSITIVE] = None  # on the log scale for the lognormal
+    """The distribution's median."""
+    sd: Annotated[Value | None, POSITIVE] = None
+    """The standard deviation, which for the lognormal is on the log scale."""
     scale: Annotated[Value | None, POSITIVE] = None
+    """The distribution's scale."""
     shape: Annotated[Value | None, POSITIVE] = None
+    """The distribution's shape, or the first of the beta's two."""
     shape2: Annotated[Value | None, POSITIVE] = None
+    """The beta's second shape."""
     rate: Annotated[Value | None, POSITIVE] = None
+    """The distribution's rate, which is 1 over its scale."""
     df: Annotated[Value | None, POSITIVE] = None
+    """The degrees of freedom."""
     weight: Annotated[Value, NOT_NEGATIVE] = 1.0
-    constant: bool = True  # whether a normal includes half of ln(2 pi)
-    differences: Literal[0, 1, 2] = 0  # apply it to first or second differences
+    """Multiplies the term."""
+    constant: bool = True
+    """Whether a normal or lognormal includes half of ln(2 pi)."""
+    differences: Literal[0, 1, 2] = 0
+    """Apply it to the values (0), or to their first or second differences."""
 
     @model_validator(mode="after")
     def _has_its_fields(self) -> Self:
@@ -68,23 +80,28 @@ class Density(Settings):
 class Prior(Density):
     """A density on a parameter's natural value, or on a function of it, with no Jacobian."""
 
-    of: Literal["value", "log", "exp", "log_variance"] = "value"  # the last is ln(1 + value^2)
-    width: float | None = Field(default=None, gt=0)  # of a uniform prior; the bounds' unless given
+    of: Literal["value", "log", "exp", "log_variance"] = "value"
+    """What the density applies to. `log_variance` is ln(1 + value^2)."""
+    width: float | None = Field(default=None, gt=0)
+    """The width of a uniform prior, whose log is the term."""
 
 
 class Penalty(Density):
-    """A density on any formula, or on a curve, summed over years or size bins.
-
-    Without `years` or `bins` it runs over those of the vectors in the formula.
-    """
+    """A density on any formula, or on a curve, summed over years or size bins."""
 
     name: str
     of: Value | None = None
-    curve: Annotated[str | None, Holds.CURVE] = None  # in the first of `years`
+    """The formula that is penalised."""
+    curve: Annotated[str | None, Holds.CURVE] = None
+    """Instead, the name of a curve, which is taken in the first of `years`."""
     log: bool = False
+    """Whether the density applies to the logarithm."""
     years: Years | None = None
+    """The years over which it is summed."""
     bins: Ranges | None = None
-    reported: bool = True  # False for one that only pins down a flat direction
+    """The size bins over which it is summed."""
+    reported: bool = True
+    """False if it only pins down a flat direction, and stays out of the reported objective."""
 
     @model_validator(mode="after")
     def _has_one_subject(self) -> Self:
@@ -96,21 +113,27 @@ class Penalty(Density):
 
 
 class Parameter(Settings):
-    """A number, or a vector by year, size bin or position. Start and bounds are natural values.
-
-    `scale` is the one on which it is estimated. A phase of 0 or less fixes it.
-    """
+    """A number to estimate or fix, or a vector of them by year, size bin or position."""
 
     start: float | tuple[float, ...] = 0.0
+    """The start value, or one for each element of a vector. [natural scale]"""
     lower: float = -math.inf
+    """The lower bound. [natural scale]"""
     upper: float = math.inf
+    """The upper bound. [natural scale]"""
     scale: Literal["linear", "log", "logit"] = "linear"
+    """The scale on which it is stored and estimated. `logit` needs both bounds."""
     phase: int | tuple[int, ...] = 1
+    """The phase from which it is estimated, or one for each element. 0 or less fixes it."""
     years: Years | None = None
+    """Makes it a vector with an element for each of these years."""
     bins: Ranges | None = None
+    """Makes it a vector with an element for each of these size bins."""
     length: int | None = None
+    """Makes it a vector with this many elements, numbered from 1."""
     prior: Prior | None = None
     jitter: bool = True
+    """Whether a jitter moves its start value."""
     process: str | None = None  # the random process that it belongs to; see `model.random`
 
     @model_validator(mode="after")

@@ -8,26 +8,34 @@ from crabjax.model.settings import MORTALITY, Settings, Value, Years
 
 
 class ReferencePoints(Settings):
-    """Windows that count from "last" move with a retrospective peel."""
+    """How B_MSY, F_MSY and the OFL are defined. Windows from "last" move with a peel."""
 
     tier: Literal[3, 4] = 3
-    recruitment_years: Years = "first:last-1"  # in Tier 4, also the years of mean biomass
+    """3 takes B_MSY and F_MSY from an equilibrium, and 4 from mean biomass and M."""
+    recruitment_years: Years = "first:last-1"
+    """The years of mean recruitment, and in Tier 4 also of mean mature biomass."""
     mortality_years: Years = "last"
+    """The years over which natural mortality is averaged."""
     season_years: Years = "last"
-    growth_year: Years = "last"  # also of molting, weights and recruit sizes
-    target: float = Field(default=0.35, gt=0, lt=1)  # Tier 3: B_MSY as a share of unfished biomass
-    natural_mortality: Annotated[Value | None, MORTALITY] = (
-        None  # Tier 4: F_MSY is gamma times this
-    )
+    """The years over which the seasons' shares of natural mortality are averaged."""
+    growth_year: Years = "last"
+    """The year whose growth, molting, weights and recruit sizes apply."""
+    target: float = Field(default=0.35, gt=0, lt=1)
+    """In Tier 3, B_MSY as a share of unfished mature biomass."""
+    natural_mortality: Annotated[Value | None, MORTALITY] = None
+    """The M that sets F_MSY in Tier 4, which needs it. [per year]"""
     gamma: float = Field(default=1.0, gt=0)
+    """In Tier 4, F_MSY is this times `natural_mortality`."""
     alpha: float = 0.1
+    """The share of B_MSY at which the control rule's sloping line would reach F = 0."""
     beta: float = 0.25
-    buffer: float | None = Field(default=None, ge=0, lt=1)  # ABC = (1 - buffer) * OFL
-    # F is the directed fleets' fully selected male rate, or their largest at any size.
+    """The share of B_MSY at or below which the directed fishery is closed."""
+    buffer: float | None = Field(default=None, ge=0, lt=1)
+    """The ABC is (1 - buffer) times the OFL."""
     f_is: Literal["fully_selected", "largest"] = "fully_selected"
-    spin_up: int | None = Field(
-        default=None, ge=1
-    )  # years from empty, instead of the exact equilibrium
+    """Whether F is the directed fleets' fully selected male rate, or their largest by size."""
+    spin_up: int | None = Field(default=None, ge=1)
+    """Run this long from empty, instead of solving for each equilibrium. [years]"""
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:

@@ -63,8 +63,11 @@ _EVIDENCE = {
 
 class Units(Settings):
     biomass: str = "t"
+    """The label of biomass, which is numbers times `weight`."""
     numbers: str = "crab"
+    """The label of numbers of crab."""
     size: str = "mm"
+    """The label of sizes."""
 
 
 class Slot(Settings):
@@ -102,34 +105,50 @@ class Sections(Settings):
     model_config = ConfigDict(arbitrary_types_allowed=True)
 
     name: str
-    source: str = ""  # of its data and settings
+    """The model's name, shown in results."""
+    source: str = ""
+    """Where its data and settings come from, shown in results."""
     notes: tuple[str, ...] = ()
+    """Remarks to show in results."""
     units: Units = Units()
-    calendar_years: bool = False  # rather than crab years, such as 2021/22; only for labels
+    """The labels of the model's units. Nothing is converted."""
+    calendar_years: bool = False
+    """Whether the report writes 2021, rather than the crab year 2021/22."""
     first_year: int = Field(ge=1, le=9000)
-    last_year: int = Field(ge=1, le=9000)  # the last with fishing; a survey may follow it
+    """The first year of the model."""
+    last_year: int = Field(ge=1, le=9000)
+    """The last year with fishing. A survey may follow it."""
     size_edges: tuple[float, ...] = Field(max_length=MOST_BINS + 1)
+    """The edges of the size bins, as a list or as `from`, `to` and `by`. [size]"""
     sexes: tuple[Sex, ...] = ("male",)
-    last_bin: dict[Sex, int] = {}  # growth stops there; the last of all unless given
+    """The sexes in the model: males alone, or males and then females."""
+    last_bin: dict[Sex, int] = {}
+    """For each sex, the number of the size bin in which its growth stops."""
     tracks_maturity: bool = False
+    """Whether immature and mature crab are kept apart."""
     tracks_shell: bool = False
+    """Whether new-shell and old-shell crab are kept apart."""
     blocks: dict[str, Annotated[str, BeforeValidator(as_text)]] = {}
+    """Names for sets of years, to use wherever years are asked for."""
     seasons: Named[Season] = Field(default=USUAL_SEASONS, max_length=MOST_SEASONS)
-
     parameters: dict[str, Parameter] = {}
     curves: dict[str, Curve] = {}
     recruitment: Recruitment
+    """How many crab enter the stock each year, and at which sizes."""
     natural_mortality: Rules[NaturalMortality]
+    """The rate at which crab die of causes other than fishing."""
     growth: Rules[Growth]
     molting: Molting = Molting()
+    """Which crab molt, and which of them mature."""
     weights: Rules[Weight]
     mature_biomass: MatureBiomass = MatureBiomass()
     initial: FirstYear = FirstYear()
     fleets: Named[Fleet] = Field(max_length=MOST_FLEETS)
     reference_points: ReferencePoints = ReferencePoints()
-
     catch: Named[CatchSeries] = ()
+    """Series of catch, in biomass or numbers."""
     indices: Named[IndexSeries] = ()
+    """Series of abundance, from surveys or from catch per unit of effort."""
     size_compositions: Named[CompositionSeries] = ()
     increments: Named[IncrementSeries] = ()
     maturity: Named[MaturitySeries] = ()
@@ -137,11 +156,12 @@ class Sections(Settings):
     covariates: Named[CovariateSeries] = ()
     tables: Mapping[str, pd.DataFrame] = Field(default={}, validate_default=True, repr=False)
     penalties: Named[Penalty] = ()
-    random: dict[str, Form] = {}  # by process, such as "recruitment"
-
+    random: dict[str, Form] = {}
+    """The form of each random process, by its name, such as `recruitment`."""
     conventions: tuple[str, ...] = ()
-    # Where faults are written into some sections above: those without them. See `editing.faults`.
+    """The faults and habits of an original program that the model keeps."""
     corrections: dict[str, Any] = {}
+    """The corrected form of sections that have a fault written into them."""
     origin: Origin | None = Field(default=None, repr=False)
     sources: dict[str, str] = {}  # the SHA-256 of each input file
     # Puts a setting's file and line before a message that starts with its path.

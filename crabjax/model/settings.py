@@ -92,9 +92,7 @@ def _check_value(value: Any, info: ValidationInfo) -> Any:
 
 Value = Annotated[BySize | dict[str, BySize], AfterValidator(_check_value), Holds.VALUE]
 """A number or a formula; a list of them, one per size bin; or a table of either by years.
-
-In a table by years, later entries override earlier ones, and other years are 0.
-"""
+In a table by years, later entries override earlier ones, and other years are 0."""
 
 
 @dataclass(frozen=True)
@@ -135,15 +133,16 @@ Named = Annotated[tuple[T, ...], BeforeValidator(_by_name)]
 
 
 class Rule(Settings):
-    """Settings for some years and kinds of crab; for all of them where none are named.
-
-    Rules apply in order, so a later one overrides an earlier one where they overlap.
-    """
+    """Settings for some years and kinds of crab, or all if none are named. Later rules win."""
 
     years: Years = "all"
+    """The years in which the rule applies."""
     sex: Sex | None = None
+    """The sex that it applies to."""
     maturity: Maturity | None = None
+    """The maturity class that it applies to."""
     shell: Shell | None = None
+    """The shell condition that it applies to."""
 
 
 def require_only(settings: Settings, form: str, needs: Mapping[str, tuple[str, ...]]) -> None:

@@ -54,16 +54,22 @@ class Part(Settings):
 
 class Units(Part):
     biomass: BiomassUnit = "t"
+    """The unit of biomass in the model's tables."""
     numbers: Literal["crab", "thousands", "millions"] = "millions"
+    """The unit of numbers in the model's tables."""
 
 
 class Weight(Part):
     """Grams per crab are a * size^b. A later rule overrides an earlier one."""
 
     sex: Sex | None = None
+    """The sex that the rule applies to."""
     maturity: Maturity | None = None
+    """The maturity class that it applies to, for females only."""
     a: Positive
+    """The weight of a crab of 1 mm. [g]"""
     b: Annotated[float, Field(gt=0, le=5)]
+    """The power of size."""
 
     @model_validator(mode="after")
     def _only_females_by_maturity(self) -> Self:
@@ -73,32 +79,38 @@ class Weight(Part):
 
 
 class Selection(Part):
-    """A class of crab; all of them where nothing is named."""
-
     sex: Sex | None = None
+    """The sex that is counted."""
     maturity: Maturity | None = None
+    """The maturity class that is counted."""
     shell: Shell | None = None
-    from_size: Positive | None = None  # the first size edge unless given
+    """The shell condition that is counted."""
+    from_size: Positive | None = None
+    """The smallest size that is counted. [mm]"""
     below_size: Positive | None = None
+    """Only crab below this size are counted. [mm]"""
 
 
 class Total(Selection):
     measure: Measure = "biomass"
+    """Whether crab are weighed or counted."""
 
 
 class Sizes(Selection):
-    """A size composition, whose classes `by` are laid end to end."""
-
     by: tuple[Literal["sex", "maturity", "shell"], ...] = ()
+    """Classes that get rows of their own, and share the sample size."""
 
 
 class SurveySizes(Sizes):
     sample_size: Positive | Literal["effective"] = 100.0
+    """The input sample size, or `effective` for the bootstrap's estimate of it."""
 
 
 class Catch(Total):
     fate: Literal["total", "retained"] = "total"
-    cv: Positive | None = None  # 0.2 for total catch and 0.05 for retained, unless given
+    """All crab captured, from the observers, or the landings."""
+    cv: Positive | None = None
+    """The CV that every year is given."""
 
     @model_validator(mode="after")
     def _landings_are_whole(self) -> Self:
@@ -109,22 +121,28 @@ class Catch(Total):
 
 class CatchSizes(Sizes):
     fate: Literal["total", "retained"] = "total"
+    """The observers' crab, or those measured at the dock."""
 
 
 class CutLine(Part):
     """Mature males have ln(chela height) above intercept + slope * ln(size)."""
 
     intercept: float
+    """The line's intercept. [ln mm]"""
     slope: float
+    """The line's slope."""
 
 
 class Chelae(Part):
-    """With no cut line and no ratio, a mixture of two regressions finds the line."""
+    """The mature share of new-shell males, from the heights of their chelae."""
 
     series: Name = "male"
-    edges: Edges | None = None  # every 10 mm unless given
+    """The name of the series in the `maturity` table."""
+    edges: Edges | None = None
+    """The edges of the size bins in which the share is found. [mm]"""
     cut_line: CutLine | None = None
-    ratio: Positive | tuple[Positive, ...] | None = None  # of height to size; or one for each bin
+    ratio: Positive | tuple[Positive, ...] | None = None
+    """A male is mature if height over size is at least this; or one for each bin."""
 
     @model_validator(mode="after")
     def _has_one_cut(self) -> Self:
@@ -139,22 +157,36 @@ class SideBySide(Part):
     """The tows of a net that catches everything, made beside the survey's."""
 
     hauls: Table
+    """The table of that net's tows."""
     specimens: Table
+    """The table of the crab in them."""
     knots: int = Field(default=4, ge=2, le=12)
-    from_size: Positive = 135.0  # of the crab in the single catchability
+    """The number of knots in the spline of log catchability on size."""
+    from_size: Positive = 135.0
+    """The smallest size in the single catchability of large crab. [mm]"""
 
 
 class Survey(Part):
     hauls: Table
+    """The table of every haul, with or without crab."""
     specimens: Table
+    """The table of the crab that were measured."""
     strata: Table | None = None
+    """A table of the strata's areas, to use instead of the hauls' own."""
     years: Ranges = "all"
+    """The years to use."""
     districts: tuple[str, ...] | None = None
+    """The districts to use."""
     retows: Literal["females", "average", "ignore"] = "females"
+    """Whether a retow replaces the first tow for females, is averaged in, or is ignored."""
     replicates: int = Field(default=5000, ge=100, le=MOST_REPLICATES)
+    """The number of bootstrap replicates."""
     level: float = Field(default=0.95, gt=0, lt=1)
+    """The coverage of the bootstrap's intervals."""
     indices: dict[Name, Total] = {}
+    """The totals to estimate, by the name of each series."""
     size_compositions: dict[Name, SurveySizes] = {}
+    """The size compositions to estimate, by the name of each series."""
     maturity: Chelae | None = None
     side_by_side: SideBySide | None = None
 
@@ -167,16 +199,27 @@ class Survey(Part):
 
 class Fishery(Part):
     pots: Table | None = None
-    totals: Table | None = None  # instead of pots, where the total catch is known
+    """The table of potlifts, and of the pots that observers measured."""
+    totals: Table | None = None
+    """Instead of `pots`, a table of total catch where that is known."""
     specimens: Table | None = None
+    """The table of the observers' crab."""
     landings: Table | None = None
+    """The table of retained catch."""
     dockside: Table | None = None
+    """The table of the crab measured from the landings."""
     effort: Table | None = None
+    """The table of effort, and perhaps of capture rates."""
     handling_mortality: float | None = Field(default=None, ge=0, le=1)
+    """The share of discarded crab that die."""
     largest_sample_size: Positive = 200.0
-    measured_for_largest: Positive = 27217.4  # that of the 2018 Tanner crab assessment
+    """The cap on a composition's input sample size."""
+    measured_for_largest: Positive = 27217.4
+    """The number measured at which the sample size reaches its cap. [crab]"""
     catch: dict[Name, Catch] = {}
+    """The catches to estimate, by the name of each series."""
     size_compositions: dict[Name, CatchSizes] = {}
+    """The size compositions to estimate, by the name of each series."""
 
     @model_validator(mode="after")
     def _has_its_tables(self) -> Self:
@@ -198,7 +241,9 @@ class Fishery(Part):
 
 class Growth(Part):
     increments: Table
-    sizes: tuple[Positive, Positive] = (25.0, 80.0)  # where the mean is reported
+    """The table of sizes before and after a molt."""
+    sizes: tuple[Positive, Positive] = (25.0, 80.0)
+    """Two sizes, the smaller first, from which mean growth is reported. [mm]"""
 
     @model_validator(mode="after")
     def _sizes_differ(self) -> Self:
@@ -209,30 +254,48 @@ class Growth(Part):
 
 class Cpue(Part):
     table: Table
+    """The table of catch records."""
     factors: tuple[str, ...] = ()
-    smooth: tuple[str, ...] = ()  # numeric columns, each a natural cubic spline
+    """The columns that enter the model as factors."""
+    smooth: tuple[str, ...] = ()
+    """The numeric columns that enter it, each as a natural cubic spline."""
     knots: int = Field(default=4, ge=2, le=12)
+    """The number of knots in each spline."""
 
 
 class ModelIndex(Part):
     table: Table
+    """The file that VAST or sdmTMB wrote."""
     unit: BiomassUnit | Literal["crab"] | None = None
+    """The unit of its estimates, for a file that does not say."""
     category: str | None = None
+    """The category to use, if the file has several."""
     stratum: str | None = None
+    """The stratum to use, if the file has several."""
     years: Ranges = "all"
+    """The years to keep."""
 
 
 class Recipe(Part):
     format_version: Literal[1] = 1
+    """The version of the file's format."""
     units: Units = Units()
+    """The units in which the model's tables are written."""
     size_edges: Edges = tuple(np.arange(25.0, 186.0, 5.0).tolist())
+    """The edges of the size bins, as a list or as `from`, `to` and `by`. [mm]"""
     weights: Rules[Weight] = ()
-    mature_males: Positive | Literal["ogive"] | None = None  # or the size from which they are
+    mature_males: Positive | Literal["ogive"] | None = None
+    """The size from which males are mature, or `ogive` for the survey's fitted curve. [mm]"""
     surveys: dict[Name, Survey] = {}
+    """Trawl surveys, by name."""
     fisheries: dict[Name, Fishery] = {}
+    """Fisheries, by name."""
     growth: Growth | None = None
+    """A growth curve to fit to molt increments."""
     cpue: dict[Name, Cpue] = {}
+    """Indices to standardise from catch records, by name."""
     model_indices: dict[Name, ModelIndex] = {}
+    """Indices to read from VAST or sdmTMB, by name."""
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
