@@ -1,7 +1,8 @@
-"""The errors that bad input and a failing machine raise, and the warnings of doubtful input."""
+"""The errors and warnings of bad input or a failing machine, and the plainest checks of input."""
 
 import difflib
 import errno
+import numbers
 from collections.abc import Iterable
 
 # What the user can mend by naming another place.
@@ -10,6 +11,7 @@ _OF_THE_PATH = (
     *(errno.ELOOP, errno.EINVAL, errno.EROFS, errno.EACCES, errno.EPERM),
 )
 _LONGEST_SHOWN = 200
+MOST_REFITS = 2_000  # in one study, which keeps each one's Hessian in memory
 
 
 class InputError(ValueError):
@@ -47,3 +49,12 @@ def explained(error: OSError, path: object, failure: str) -> InputError | Machin
 def unknown(kind: str, name: str, choices: Iterable[str]) -> str:
     close = difflib.get_close_matches(name, list(choices), 1)
     return f"there is no {kind} '{name}'" + (f"; did you mean '{close[0]}'?" if close else "")
+
+
+def require_count(name: str, value: int, least: int, most: int) -> None:
+    if not (isinstance(value, numbers.Integral) and least <= value <= most):
+        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value}.")
+
+
+def require_seed(seed: int) -> None:
+    require_count("seed", seed, 0, 2**63 - 1)

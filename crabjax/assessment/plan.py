@@ -5,23 +5,14 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from crabjax.counts import MOST_REFITS, require_count
-from crabjax.errors import InputError
+from crabjax.errors import MOST_REFITS, InputError, require_count
 from crabjax.inference.sampling.draws import require_schedule
 from crabjax.inference.sampling.nuts import Schedule
 from crabjax.management.abc import require_policy
 
 DRAWS = 1000
-STUDIES = (
-    "jitter",
-    "residuals",
-    "retro",
-    "hindcast",
-    "profile",
-    "reweight",
-    "sensitivity",
-    "missing-survey",
-)
+STUDIES: tuple[str, ...] = ("jitter", "residuals", "retro", "hindcast", "profile", "reweight")
+STUDIES += ("sensitivity", "missing-survey")
 
 
 @dataclass(frozen=True)

@@ -5,14 +5,12 @@ from typing import Annotated
 import typer
 
 from crabjax.cli.commands.assess import assess
-from crabjax.cli.commands.authoring import check, convert, init, models, simulate
-from crabjax.cli.commands.compare import compare
+from crabjax.cli.commands.authoring import check, convert, init, models, prepare, simulate
+from crabjax.cli.commands.compare import compare, verify
 from crabjax.cli.commands.fit import evaluate, fit
 from crabjax.cli.commands.futures import mse, project
-from crabjax.cli.commands.prepare import prepare
 from crabjax.cli.commands.sample import sample
 from crabjax.cli.commands.smooth import smooth
-from crabjax.cli.commands.verify import verify
 from crabjax.cli.options import with_shared_options
 from crabjax.cli.output import plain_errors
 from crabjax.cli.studies.jitter import jitter

@@ -2,6 +2,8 @@
 
 import codecs
 import math
+import tomllib
+from typing import Any
 
 from charset_normalizer import from_bytes
 
@@ -26,3 +28,11 @@ def decode(file: object, content: bytes) -> str:
         if "\0" not in text and ("\n" in text or not name.startswith("utf_16_")):
             return text.removeprefix("\ufeff").removesuffix("\x1a")
     raise InputError(f"{file}: this is not a text file. Save it as plain text in UTF-8.")
+
+
+def parse_toml(file: object, text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        hint = " In a file name, write / for \\." * ("'\\'" in str(error))
+        raise InputError(f"{file}: this is not valid TOML: {error}.{hint}") from None

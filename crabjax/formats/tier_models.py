@@ -2,7 +2,6 @@
 
 import re
 import tempfile
-import tomllib
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -16,7 +15,7 @@ from crabjax.formats.bundle import Bundle
 from crabjax.formats.survey import hashes, read_survey, validated
 from crabjax.formats.tables.grid import read_bytes
 from crabjax.formats.tables.read import TONNES, YEAR, Column, read_table, refuse
-from crabjax.formats.text import decode
+from crabjax.formats.text import decode, parse_toml
 from crabjax.formats.tier_remarks import beside_survey, unlikely_average, unlikely_catch
 from crabjax.model.checking.remarks import Remark, unusual
 from crabjax.model.ranges import as_ranges
@@ -26,17 +25,8 @@ from crabjax.model.tiers.stocks import MOST_STATES, Tier4Model, Tier5Model
 
 KINDS = ("tier4", "tier5")
 
-_AMOUNTS = [
-    "msst",
-    "mmb",
-    "tac",
-    "retained_catch",
-    "total_catch",
-    "ofl",
-    "abc",
-    "b_msy",
-    "projected_mmb",
-]
+_AMOUNTS = ["msst", "mmb", "tac", "retained_catch", "total_catch", "ofl", "abc"]
+_AMOUNTS += ["b_msy", "projected_mmb"]
 _RATES = ["f_ofl", "natural_mortality", "buffer"]
 _ALIASES = {"tac": ("ghl",), "mmb": ("biomass",), "projected_mmb": ("current mmb",)}
 _HISTORY = [
@@ -54,10 +44,7 @@ def read_tier_model(path: Path) -> Tier4Model | Tier5Model | None:
         return _from_zip(path)
     if path.suffix.lower() != ".toml" or not path.is_file():
         return None
-    try:
-        document = tomllib.loads(decode(path, read_bytes(path)))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path}: not valid TOML: {error}.") from None
+    document = parse_toml(path, decode(path, read_bytes(path)))
     if document.get("kind") not in KINDS:
         return None
     if document.get("format_version") != 1:

@@ -11,21 +11,12 @@ import numpy as np
 import pandas as pd
 
 from crabjax.errors import InputError
-from crabjax.futures import performance
+from crabjax.futures import performance, start
 from crabjax.futures.annual_refit import Estimator
 from crabjax.futures.closed_loop import COLUMNS, Loop
 from crabjax.futures.managed_stock import Management
 from crabjax.futures.recruits import LAG, log_sd
 from crabjax.futures.replicates import run_replicates
-from crabjax.futures.start import (
-    Futures,
-    Origin,
-    bands,
-    curve_at_limit,
-    females_missing,
-    recruitment_for,
-    require_design,
-)
 from crabjax.inference.checks import Check, concerns, listing
 from crabjax.inference.execution.batch import Progress
 from crabjax.management.harvest_rules import ADOPTED, LARGE_SIZE, Rule, Rules, named_rules
@@ -50,7 +41,7 @@ _SHOWN = ("tac", "ofl", "mmb", "mfb", "elm", "total_catch", "male_discards", "fe
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Strategies(Futures):
+class Strategies(start.Futures):
     POLICY, COLUMNS = "rule", COLUMNS
     TABLES = ("metrics", "timeseries", "failures", "monitoring")
 
@@ -59,7 +50,7 @@ class Strategies(Futures):
     burn_in: int
 
     @property
-    def operating(self) -> Origin:
+    def operating(self) -> start.Origin:
         return self.origin
 
     @property
@@ -93,7 +84,7 @@ class Strategies(Futures):
             for name, values in shown.items():
                 paths = {f"replicate_{i}": path for i, path in enumerate(values[:2], 1)}
                 labels = {"rule": rule, "quantity": name, "year": self.years}
-                tables.append(pd.DataFrame(labels | bands(values, _LEVELS) | paths))
+                tables.append(pd.DataFrame(labels | start.bands(values, _LEVELS) | paths))
         return pd.concat(tables, ignore_index=True)
 
     @cached_property
@@ -122,8 +113,8 @@ class Strategies(Futures):
         return self.values.shape[1] * (self.loop.years - 1) if self.loop.estimator else 0
 
     def _checks(self) -> Iterator[Check]:
-        yield from females_missing(self.origin.model, self.rules)
-        yield from curve_at_limit(self.loop.recruitment.curve(self.origin.central))
+        yield from start.females_missing(self.origin.model, self.rules)
+        yield from start.curve_at_limit(self.loop.recruitment.curve(self.origin.central))
         if self.origin.fit is self.fit and not self.loop.implementation_cv:
             finding = "Managers here know the true model and catch exactly what they mean to."
             advice = "That understates risk. Add implementation error, or another operating model."
@@ -210,11 +201,11 @@ def mse(
     require_loop(named, replicates, years, estimator, burn_in, seed, workers, scheduler)
     require_implementation_cv(implementation_cv)
     study = "a strategy evaluation"
-    assessed = Origin(fit, study, faults=False)
-    truth = assessed if operating is None else Origin(operating, study, faults=False)
+    assessed = start.Origin(fit, study, faults=False)
+    truth = assessed if operating is None else start.Origin(operating, study, faults=False)
     if operating is not None:
         require_alike(assessed.model, truth.model, estimator)
-    recruits = recruitment_for(truth.model, recruitment, recruitment_years, steepness, lag)
+    recruits = start.recruitment_for(truth.model, recruitment, recruitment_years, steepness, lag)
     true_terms = Management.of(truth.model, large_size, average_years, buffer, cap)
     terms = Management.of(assessed.model, large_size, average_years, buffer, cap)
     burn_in = min(10, years // 5) if burn_in is None else burn_in
@@ -261,7 +252,7 @@ def require_loop(
 ) -> None:
     if not rules:
         raise InputError(f"Give at least one harvest rule, such as {ADOPTED}.")
-    require_design(len(rules), replicates, years, seed)
+    start.require_design(len(rules), replicates, years, seed)
     if estimator not in ESTIMATORS:
         raise InputError(f"The estimator is perfect or refit, not {estimator!r}.")
     if burn_in is not None and not (isinstance(burn_in, numbers.Integral) and 0 <= burn_in < years):
@@ -311,7 +302,7 @@ def require_alike(assessed: Model, truth: Model, estimator: str) -> None:
         )
 
 
-def _estimator(assessed: Origin, years: int, progress: Progress) -> Estimator:
+def _estimator(assessed: start.Origin, years: int, progress: Progress) -> Estimator:
     fit, model = assessed.fit, assessed.model
     if fit.point.problem.integration:
         raise InputError(
@@ -319,7 +310,7 @@ def _estimator(assessed: Origin, years: int, progress: Progress) -> Estimator:
             "model, and assess with one that has none."
         )
     progress("Preparing the estimator", 0, 1)
-    recruits = recruitment_for(model, "mean", None, None, LAG)
+    recruits = start.recruitment_for(model, "mean", None, None, LAG)
     past = fit.point.derived["recruitment"][recruits.rows(model.first_year, model.last_year)]
     known = set(model.elements()["name"])
     stored = {name: value for name, value in fit.parameters.items() if name in known}

@@ -11,24 +11,15 @@ import numpy as np
 import pandas as pd
 
 from crabjax.errors import InputError
+from crabjax.futures import start
 from crabjax.futures.managed_stock import ManagedStock, Management
 from crabjax.futures.outlook import Outlook
 from crabjax.futures.recruits import LAG, Recruitment, Recruits, stream
-from crabjax.futures.start import (
-    Futures,
-    Origin,
-    bands,
-    curve_at_limit,
-    females_missing,
-    recruitment_for,
-    require_design,
-)
 from crabjax.futures.step import Harvest, Totals
-from crabjax.futures.sustainable_yield import at_msy, tier_limits
 from crabjax.inference.checks import Check
 from crabjax.inference.execution.batch import Progress
 from crabjax.management.harvest_rules import LARGE_SIZE, Rules, named_rules, tac_under
-from crabjax.management.stock_recruit import MOST_F, Curve
+from crabjax.management.stock_recruit import MOST_F, Curve, maximum_yield
 from crabjax.results.calls import public
 from crabjax.results.fit import Evaluation
 from crabjax.results.posterior import Posterior
@@ -109,7 +100,7 @@ def years_to_rebuild(has_rebuilt: np.ndarray) -> float:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Projection(Futures):
+class Projection(start.Futures):
     POLICY, COLUMNS = "scenario", COLUMNS
     TABLES = ("scenarios", "timeseries", "probabilities", "dynamic_b0", "stock_recruit")
 
@@ -155,7 +146,7 @@ class Projection(Futures):
         tables = [
             pd.DataFrame(
                 {"scenario": scenario, "quantity": name, "year": self.years}
-                | {"mean": own[name].mean(0), **bands(own[name], _LEVELS)}
+                | {"mean": own[name].mean(0), **start.bands(own[name], _LEVELS)}
             )
             for scenario, own in self._by_policy()
             for name in _SHOWN
@@ -189,7 +180,7 @@ class Projection(Futures):
         if self.origin.posterior is None:
             return table
         drawn = np.array([outlook.unfished_mmb for outlook, _ in self.truths])
-        return table.assign(**bands(drawn, {"b0_q025": 0.025, "b0_q975": 0.975}))
+        return table.assign(**start.bands(drawn, {"b0_q025": 0.025, "b0_q975": 0.975}))
 
     @cached_property
     def stock_recruit(self) -> pd.DataFrame:
@@ -210,7 +201,7 @@ class Projection(Futures):
         drawn = [one["f_msy"] for one in self.draws_at_msy]
         found |= {"form": self._curve.form, "f_msy_at_estimates": found["f_msy"]}
         if len(drawn) > 1:
-            found["f_msy_draws"] = bands(np.array(drawn), _LEVELS)
+            found["f_msy_draws"] = start.bands(np.array(drawn), _LEVELS)
             found["f_msy_se"] = np.std(drawn, ddof=1) / math.sqrt(len(drawn))
         rates = drawn if len(drawn) > 1 else [found["f_msy"]]
         return found | tier_limits(self.origin.central, found["b_msy"], rates)
@@ -229,8 +220,8 @@ class Projection(Futures):
 
     def _checks(self) -> Iterator[Check]:
         rules = {one.name: one.value for one in self.policies if one.policy == "rule"}
-        yield from females_missing(self.origin.model, rules)
-        yield from curve_at_limit(self._curve)
+        yield from start.females_missing(self.origin.model, rules)
+        yield from start.curve_at_limit(self._curve)
         yield from self._finite()
         short = self.scenarios.query("policy == 'catch' and p_catch_not_taken > 0")
         for name, share in zip(short["name"], short["p_catch_not_taken"], strict=True):
@@ -308,9 +299,9 @@ def project(
 
     Given no policy, it runs 0 to 1.25 times F_OFL. An `f` may also be "f_msy".
     """
-    origin, policies = Origin(fit, "a projection"), scenarios_of(f, f_ofl, catch, rules)
-    require_design(len(policies), replicates, years, seed)
-    recruits = recruitment_for(origin.model, recruitment, recruitment_years, steepness, lag)
+    origin, policies = start.Origin(fit, "a projection"), scenarios_of(f, f_ofl, catch, rules)
+    start.require_design(len(policies), replicates, years, seed)
+    recruits = start.recruitment_for(origin.model, recruitment, recruitment_years, steepness, lag)
     ruled = any(one.policy == "rule" for one in policies)
     terms = Management.of(origin.model, large_size, average_years) if ruled else None
     if recruitment == "mean" and origin.posterior is None:
@@ -363,3 +354,33 @@ def _fixed(policy: str, given: Any) -> Scenario:
     if not 0 <= value <= most:
         raise InputError(f"{what} is a number from 0 to {most:g}, not {given!r}.")
     return Scenario(name.format(value), policy, value)
+
+
+def at_msy(outlook: Outlook, curve: Curve) -> dict[str, float]:
+    """The curve, and the equilibrium with the largest retained catch. Bycatch goes on."""
+    f_msy, steady = maximum_yield(curve, Harvest(outlook).per_recruit)
+    recruits = curve.steady_recruits(curve.unfished_per_recruit)
+    return {
+        "a": curve.a,
+        "b": curve.b,
+        "sd": curve.sd,
+        "steepness": curve.steepness,
+        "unfished_recruitment": recruits,
+        "b0": recruits * curve.unfished_per_recruit,
+        "f_msy": f_msy,
+        "b_msy": steady.spawners,
+        "msy": steady.killed,
+        "msy_retained": steady.retained,
+        "at_limit": curve.at_limit,
+    }
+
+
+def tier_limits(outlook: Outlook, b_msy: float, f_msy: Sequence[float]) -> dict[str, float]:
+    """One F_MSY is Tier 2. Draws of it are Tier 1, which uses their arithmetic mean."""
+    reference, no_sizes = float(np.mean(f_msy)), np.zeros(outlook.numbers.shape[-1])
+    found = {"tier": 1 if len(f_msy) > 1 else 2, "f_msy": reference}
+    names = ("f_ofl", "projected_mmb", "ofl")
+    if not b_msy > 0:
+        return found | dict.fromkeys(names, np.nan)
+    limits = Harvest(outlook).limits(outlook.numbers, no_sizes, b_msy, reference)
+    return found | {name: getattr(limits, name) for name in names}

@@ -8,8 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from crabjax.counts import require_count, require_seed
-from crabjax.errors import InputError
+from crabjax.errors import InputError, require_count, require_seed
 from crabjax.futures.outlook import Outlook, Outlooks
 from crabjax.futures.recruits import Recruitment, stream
 from crabjax.inference.checks import Check, concerns

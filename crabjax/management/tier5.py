@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from crabjax.counts import require_count
+from crabjax.errors import require_count
 
 MOST_REPLICATES = 1_000_000
 

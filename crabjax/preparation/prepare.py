@@ -1,7 +1,6 @@
 """Make a model's tables from hauls, pots and measurements."""
 
 import hashlib
-import tomllib
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -12,14 +11,13 @@ import numpy as np
 import pandas as pd
 from pydantic import ValidationError
 
-from crabjax.counts import require_seed
-from crabjax.errors import InputError, InputWarning
+from crabjax.errors import InputError, InputWarning, require_seed
 from crabjax.formats.native.places import Places
 from crabjax.formats.raw import field_data, fishery_data
 from crabjax.formats.raw.model_index import read_model_index
 from crabjax.formats.tables.grid import read_bytes
 from crabjax.formats.tables.read import TableSource
-from crabjax.formats.text import decode
+from crabjax.formats.text import decode, parse_toml
 from crabjax.model.ranges import as_ranges
 from crabjax.model.units import tonnes_in
 from crabjax.preparation.compositions import stacked
@@ -116,10 +114,7 @@ def _read_recipe(
     if path.suffix.lower() != ".toml":
         raise InputError(f"{path}: give a .toml recipe, which names the raw tables.")
     text = decode(path, read_bytes(path))
-    try:
-        document = tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path}: not valid TOML: {error}.") from None
+    document = parse_toml(path, text)
     inputs[path.name] = _hash(path)
     return _validated(document, Places(str(path), text)), path.parent
 

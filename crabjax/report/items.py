@@ -1,7 +1,7 @@
 """The parts of a report: sections of figures and tables."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,3 +54,6 @@ def amount(value: float | None, digits: int = 5) -> str:
     if 10**digits - 1 <= abs(value) < 1e12:
         return f"{value:,.0f}"
     return f"{value:,.{digits}g}"
+
+
+Items = Iterator[Plot | Table | str]

@@ -4,8 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from crabjax.counts import require_seed
-from crabjax.errors import InputError, unknown
+from crabjax.errors import InputError, require_seed, unknown
 from crabjax.formats.builtin import DOWNLOAD, builtin_models
 from crabjax.formats.native.writer import native_files
 from crabjax.model.checking.overview import overview, tier_overview

@@ -58,16 +58,12 @@ class Posterior(Judged):
 
     @property
     def timeseries(self) -> pd.DataFrame:
+        years, model = self.fit.point.problem.years, self.fit.model
         rows = [
-            (
-                name,
-                year,
-                *np.quantile(values[..., i], [0.5, 0.05, 0.95]),
-                unit_of(name, self.fit.model),
-            )
+            (name, year, *np.quantile(values[..., i], [0.5, 0.05, 0.95]), unit_of(name, model))
             for name, values in self.draws.derived.items()
             if values.ndim == 3
-            for i, year in enumerate(self.fit.point.problem.years)
+            for i, year in enumerate(years)
         ]
         return pd.DataFrame(rows, columns=["quantity", "year", "median", "q05", "q95", "unit"])
 

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crabjax.counts import require_count
-from crabjax.errors import InputError
+from crabjax.errors import InputError, require_count
 from crabjax.inference.laplace.small_fit import LaplaceFit, fit_laplace
 from crabjax.inference.problem import Problem
 from crabjax.model.survey.indices import Index, SurveyModel

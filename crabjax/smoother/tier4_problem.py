@@ -5,14 +5,16 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Float
 
 from crabjax.errors import InputError
 from crabjax.inference.problem import Data, Problem
 from crabjax.management.tier4 import Tier4, tier4
+from crabjax.model.survey.indices import SurveyModel
 from crabjax.model.tiers.stocks import Tier4Model
+from crabjax.smoother import likelihood
 from crabjax.smoother import problem as smoother
-from crabjax.smoother.predictions import SurveyPredictions
 
 
 def tier4_problem(model: Tier4Model, start: Mapping[str, float] | None = None) -> Problem:
@@ -71,3 +73,36 @@ def _stock(model: Tier4Model, peel: int) -> Tier4:
         beta=settings.beta,
     )
     return Tier4(*map(np.asarray, stock))
+
+
+class SurveyPredictions:
+    """The `Observations` of a smoother, whose only table is that of totals."""
+
+    def __init__(self, model: SurveyModel, problem: Problem) -> None:
+        self._data, tables = problem.data, []
+        for part, index in (("biomass", model.biomass), ("cpue", model.cpue)):
+            if index is not None:
+                year, stratum = np.nonzero(index.observed)
+                names = [f"{part}[{name}]" for name in index.strata]
+                columns = {
+                    "part": part,
+                    "position": np.flatnonzero(index.observed),
+                    "series": np.array(names)[stratum],
+                    "year": np.array(model.years)[year],
+                    "observed": index.value[year, stratum],
+                    "cv": index.cv[year, stratum],
+                }
+                tables.append(pd.DataFrame(columns))
+        rows = pd.concat(tables, ignore_index=True)
+        self.rows = rows.assign(
+            kind="indices", fleet=rows["part"], survey=True, kept_from=rows["year"] - 1
+        )
+
+    def predicted(self, x: np.ndarray, table: str = "totals") -> pd.DataFrame:
+        logs = {"biomass": likelihood.log_biomass, "cpue": likelihood.log_cpue}
+        predicted = [
+            np.exp(logs[str(part)](x, self._data)).ravel()[rows["position"]]  # type: ignore[arg-type]
+            for part, rows in self.rows.groupby("part", sort=False)
+        ]
+        columns = ["kind", "series", "year", "position", "observed", "cv"]
+        return self.rows[columns].assign(predicted=np.concatenate(predicted), fitted=True)

@@ -11,8 +11,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 from scipy.special import ndtr, ndtri
 
-from crabjax.counts import MOST_REFITS, require_count, require_seed
-from crabjax.errors import InputError
+from crabjax.errors import MOST_REFITS, InputError, require_count, require_seed
 from crabjax.inference.checks import Check, concerns
 from crabjax.inference.execution.batch import Progress
 from crabjax.inference.optimise.search import estimated

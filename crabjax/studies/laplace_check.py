@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
-from crabjax.counts import require_count, require_seed
-from crabjax.errors import InputError
+from crabjax.errors import InputError, require_count, require_seed
 from crabjax.inference.checks import Check, listing
 from crabjax.inference.execution.batch import Progress
 from crabjax.inference.laplace.differences import marginal_gradient

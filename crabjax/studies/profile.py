@@ -12,8 +12,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from crabjax.counts import MOST_REFITS, require_count
-from crabjax.errors import InputError, unknown
+from crabjax.errors import MOST_REFITS, InputError, require_count, unknown
 from crabjax.inference.checks import Check
 from crabjax.inference.execution.batch import Progress
 from crabjax.inference.problem import Data, Problem

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Float
 from scipy import special, stats
 
-from crabjax.counts import require_seed
+from crabjax.errors import require_seed
 from crabjax.inference.checks import Check, listing
 from crabjax.population.problem import predictions_of
 from crabjax.results.calls import public

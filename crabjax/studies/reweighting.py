@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crabjax.counts import MOST_REFITS, require_count
-from crabjax.errors import InputError
+from crabjax.errors import MOST_REFITS, InputError, require_count
 from crabjax.inference.checks import Check
 from crabjax.inference.execution.batch import Progress
 from crabjax.inference.result import Solution

@@ -48,6 +48,7 @@ def test_the_command_resumes_the_fit_and_reports_the_process(fit, folder, tmp_pa
     [
         ["fit", "st-matthew", "--random", "growth"],
         ["fit", "st-matthew", "--bias-correct"],
+        ["fit", *RANDOM, "--laplace", "exactly"],
         ["retro", "tanner-tier4", "--random", "recruitment"],
         ["laplace-check", "st-matthew"],
         ["laplace-check", *RANDOM, "--replicates", "2"],
@@ -143,3 +144,17 @@ def test_the_simulation_check_draws_with_the_fitted_sd(fit):
     # Gradients of a true likelihood have mean zero and a variance near the curvature, 1/se².
     assert abs(row["bias"]) < 3 * row["error"]
     assert 0.5 < found.gradients[SD].std() * row["se"] < 2
+
+
+@pytest.mark.long
+def test_automatic_derivatives_give_the_fit_that_differences_do(fit):
+    exact = crabjax.fit("st-matthew", random="recruitment", laplace="exact", progress=False)
+    assert exact.trusted and exact.point.problem.integration == "exact"
+    # Two routes to one approximation. The differences' standard errors have about four digits.
+    assert exact.objective == pytest.approx(fit.objective, abs=1e-7)
+    assert exact.point.derived["ofl"] == pytest.approx(fit.point.derived["ofl"], rel=1e-5)
+    for table, row in (("estimates", SD), ("reference_points", "ofl")):
+        ours, theirs = (getattr(one, table).loc[row, "se"] for one in (exact, fit))
+        assert ours == pytest.approx(theirs, rel=1e-3)
+    there = crabjax.evaluate(fit.model, fit.parameters, laplace="exact")
+    assert there.objective == pytest.approx(fit.objective, abs=1e-7)

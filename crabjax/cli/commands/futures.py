@@ -118,7 +118,7 @@ def mse(
     run, operating = _loaded(run, study), None
     truth = _loaded(replace(run, model=operating_model or run.model), study)
     models: Any = run.model, truth.model
-    strategies.recruitment_for(models[1], recruitment, recruitment_years, steepness, lag)
+    strategies.start.recruitment_for(models[1], recruitment, recruitment_years, steepness, lag)
     strategies.Management.of(models[0], large_size, average_years, buffer, cap)
     if operating_model or operating_parameters:
         strategies.require_alike(models[0], models[1], estimator)

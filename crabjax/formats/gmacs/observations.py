@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from crabjax.errors import InputError, InputWarning
-from crabjax.formats.admb.collected import Collected
+from crabjax.formats.admb.building import Collected
 from crabjax.formats.gmacs.control.fishing import season_name
 from crabjax.formats.gmacs.control.life_history import Growing
 from crabjax.formats.gmacs.control.parameter_tables import ParameterBook

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from crabjax.errors import DepartureWarning, InputError, InputWarning
-from crabjax.formats.admb.collected import has_uncut_bins
+from crabjax.formats.admb.building import has_uncut_bins
 from crabjax.formats.admb.tokens import Tokens
 from crabjax.formats.gmacs.control.fishing import FleetFishing, season_name
 from crabjax.formats.gmacs.control.order import Control, read_control

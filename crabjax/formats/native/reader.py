@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import tomllib
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -11,18 +10,10 @@ from pydantic import ValidationError
 
 from crabjax.errors import InputError, unknown
 from crabjax.formats.bundle import Bundle
-from crabjax.formats.native import FORMAT_VERSION, KIND
-from crabjax.formats.native.data import (
-    File,
-    Source,
-    doubtful_rows,
-    read_columns,
-    read_data,
-    read_values,
-    repeated_rows,
-)
+from crabjax.formats.native import FORMAT_VERSION, KIND, data
 from crabjax.formats.native.places import Places
 from crabjax.formats.tables.read import Column, locate
+from crabjax.formats.text import parse_toml
 from crabjax.model.checking.review import impossible_in
 from crabjax.model.checking.whole import model_problems, refusal
 from crabjax.model.data_tables import COLUMNS, complete_tables
@@ -38,11 +29,7 @@ _SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 def read_native(bundle: Bundle, name: str) -> Model:
     text = bundle.text(name)
     places = Places(bundle.shown(name), text)
-    try:
-        document = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        hint = " In a file name, write / for \\." * ("'\\'" in str(error))
-        raise InputError(f"{places.file}: this is not valid TOML: {error}.{hint}") from None
+    document = parse_toml(places.file, text)
     version = document.pop("format_version", None)
     if version != FORMAT_VERSION:
         found = "is missing" if version is None else f"is {version!r}"
@@ -60,7 +47,7 @@ def read_native(bundle: Bundle, name: str) -> Model:
 
 def _files(bundle: Bundle, name: str, named: Mapping[str, Any], places: Places) -> dict[str, Any]:
     files = {
-        kind: File(bundle, bundle.find(str(file), name, places(("tables", kind))))
+        kind: data.File(bundle, bundle.find(str(file), name, places(("tables", kind))))
         for kind, file in named.items()
     }
     for kind in (kind for kind in TABLES if kind not in files):
@@ -72,12 +59,12 @@ def _files(bundle: Bundle, name: str, named: Mapping[str, Any], places: Places) 
                 "Remove one, or name one under [tables]."
             )
         if found:
-            files[kind] = File(bundle, found[0])
+            files[kind] = data.File(bundle, found[0])
     return files
 
 
 def build_model(
-    settings: Mapping[str, Any], sources: Mapping[str, Source], places: Places
+    settings: Mapping[str, Any], sources: Mapping[str, data.Source], places: Places
 ) -> Model:
     """Raises one error with every problem that can be found."""
     document, problems = copy.deepcopy(dict(settings)), list[str]()
@@ -104,7 +91,7 @@ def build_model(
                 names = {"series": kind, "fleet": "fleets", "season": "seasons"}
                 spelt = {column: _entries(document, key) for column, key in names.items()}
                 first = document.get("first_year")
-                read[kind] = read_data(
+                read[kind] = data.read_data(
                     kind, sources[kind], spelt, type(first) is not int or first > 999
                 )
             elif document.get(kind):
@@ -112,7 +99,7 @@ def build_model(
     tables = complete_tables(read)
     # Years that come from the catch cannot be checked without it.
     has_catch = "catch" in read or not ("catch" in sources or document.get("catch"))
-    problems += doubtful_rows(tables, largest_cvs)
+    problems += data.doubtful_rows(tables, largest_cvs)
     blocks = _blocks(document, tables)
     program, corrections = document.pop("origin", None), _table(document.pop("corrections", {}))
     version = document.pop("origin_version", None)
@@ -132,7 +119,7 @@ def build_model(
             model = model if model.faults() else model.corrected()
     if model is not None and has_catch:
         problems += map(places.locate, model_problems(model))
-        problems += () if problems else repeated_rows(model)
+        problems += () if problems else data.repeated_rows(model)
     if model is None or problems:
         raise refusal(places.file, list(dict.fromkeys(problems)))
     if "start" in sources:
@@ -190,8 +177,8 @@ def _blocks(document: dict[str, Any], tables: Mapping[str, pd.DataFrame]) -> Blo
     return Blocks(_table(document.get("blocks")), rows, max(limits[0], 1), limits[1])
 
 
-def _started(model: Model, source: Source, places: Places) -> Model:
-    table, elements, problems = read_values(source), model.elements().set_index("name"), []
+def _started(model: Model, source: data.Source, places: Places) -> Model:
+    table, elements, problems = data.read_values(source), model.elements().set_index("name"), []
     for line, name, value in table[["name", "value"]].itertuples():
         parameter = model.parameters.get(name.partition("[")[0])
         if parameter is None:
@@ -205,10 +192,10 @@ def _started(model: Model, source: Source, places: Places) -> Model:
     return model.starting_at(dict(zip(table["name"], table["value"], strict=True)))
 
 
-def _with_origin(model: Model, origin: Origin, source: Source) -> Model:
+def _with_origin(model: Model, origin: Origin, source: data.Source) -> Model:
     """The order of the original's parameter file, for as long as the parameters are the same."""
     columns = [Column("label", "text"), Column("name", "text", blank=True)]
-    rows = read_columns(source, columns, "the par_order table")[["label", "name"]].to_numpy()
+    rows = data.read_columns(source, columns, "the par_order table")[["label", "name"]].to_numpy()
     slots = tuple(Slot(label=label, element=name or None) for label, name in rows)
     if {slot.element for slot in slots} - {None} != set(model.elements()["name"]):
         return model

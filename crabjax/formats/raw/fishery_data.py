@@ -7,19 +7,14 @@ import numpy as np
 import pandas as pd
 
 from crabjax.errors import InputError
-from crabjax.formats.raw.field_data import (
-    SEX,
-    label_column,
-    read_crab,
-    read_named,
-    refuse_repeats,
-    refuse_respellings,
-    refuse_rows,
-    spelt_out,
-)
+from crabjax.formats.raw import field_data
 from crabjax.formats.tables.read import TONNES, YEAR, Column, TableSource
 
-_WHERE = {"fleet": label_column("fleet", "fishery"), "area": label_column("area"), "year": YEAR}
+_WHERE = {
+    "fleet": field_data.label_column("fleet", "fishery"),
+    "area": field_data.label_column("area"),
+    "year": YEAR,
+}
 _LANDED = {
     "biomass": Column("biomass", "number", False, True, ("retained", "catch"), 0, units=TONNES),
     "numbers": Column("numbers", "number", False, True, ("crab",), 0, units=("crab",)),
@@ -43,33 +38,35 @@ def read_fishery(name: str, sources: Mapping[str, TableSource]) -> dict[str, pd.
     tables = {}
     for kind, source in sources.items():
         if kind in _BY_AREA:
-            rows = _of_fleet(read_named(source, _WHERE | _BY_AREA[kind], kind), name)
-            refuse_repeats(rows, ["year"] if kind == "effort" else ["year", "area"])
+            rows = _of_fleet(field_data.read_named(source, _WHERE | _BY_AREA[kind], kind), name)
+            field_data.refuse_repeats(rows, ["year"] if kind == "effort" else ["year", "area"])
         else:
             tally = {"measured": Column("count", "number", False, True, minimum=0)}
-            rows = _of_fleet(read_crab(source, _WHERE | tally, kind), name)
-            refuse_rows(rows, rows["measured"].isna(), "count is missing.")
+            rows = _of_fleet(field_data.read_crab(source, _WHERE | tally, kind), name)
+            field_data.refuse_rows(rows, rows["measured"].isna(), "count is missing.")
         if kind in ("totals", "landings"):
             rows = rows.assign(**{key: rows.get(key, np.nan) for key in _LANDED})
             blank = rows["biomass"].isna() & rows["numbers"].isna()
-            refuse_rows(rows, blank, "there is neither a biomass nor numbers. Write 0 if closed.")
+            field_data.refuse_rows(
+                rows, blank, "there is neither a biomass nor numbers. Write 0 if closed."
+            )
         tables[kind] = rows
     if (pots := tables.get("pots")) is not None:
         cause = "measure_pots exceeds potlifts, which must be in pots and not in thousands."
-        refuse_rows(pots, pots["measure_pots"] > pots["potlifts"], cause)
+        field_data.refuse_rows(pots, pots["measure_pots"] > pots["potlifts"], cause)
     for crab, kind in (("specimens", "pots"), ("specimens", "totals"), ("dockside", "landings")):
         if crab in tables and kind in tables:
             own, listed = (
                 pd.MultiIndex.from_frame(tables[key][["year", "area"]]) for key in (crab, kind)
             )
             cause = f"the table of {kind} has no row for {{year}} and area {{area!r}}."
-            refuse_rows(tables[crab], ~own.isin(listed), cause)
+            field_data.refuse_rows(tables[crab], ~own.isin(listed), cause)
     return tables
 
 
 def _of_fleet(rows: pd.DataFrame, name: str) -> pd.DataFrame:
     if "fleet" in rows:
-        refuse_rows(rows, rows["fleet"] == "", "fleet is missing.")
+        field_data.refuse_rows(rows, rows["fleet"] == "", "fleet is missing.")
         fleets = sorted(set(rows["fleet"]))
         own = [fleet for fleet in fleets if fleet.casefold() == name.casefold()]
         if not own:
@@ -96,22 +93,24 @@ def read_catch_rates(
         if column.name.casefold() in taken:
             raise InputError(f"{column.name} is in the CPUE model already, and cannot be added.")
         taken.add(column.name.casefold())
-    records = read_named(source, columns | {column.name: column for column in named}, "CPUE")
+    records = field_data.read_named(
+        source, columns | {column.name: column for column in named}, "CPUE"
+    )
     for factor in factors:
-        refuse_respellings(records, factor)
+        field_data.refuse_respellings(records, factor)
     records["effort"] = records.get("effort", 1.0)
-    refuse_rows(records, records["effort"] == 0, "effort is zero.")
+    field_data.refuse_rows(records, records["effort"] == 0, "effort is zero.")
     return records
 
 
 def read_molts(source: TableSource) -> pd.DataFrame:
-    columns = {"sex": replace(SEX, required=True, blank=False), "year": YEAR} | {
+    columns = {"sex": replace(field_data.SEX, required=True, blank=False), "year": YEAR} | {
         name: Column(name, aliases=(f"{name} mm", f"{name} size"), minimum=1, maximum=400)
         for name in ("premolt", "postmolt")
     }
-    molts = read_named(source, columns, "increments")
-    molts["sex"] = spelt_out(molts, "sex", "SEX").astype(str)
-    refuse_rows(molts, molts["sex"] == "", "the sex is unknown.")
+    molts = field_data.read_named(source, columns, "increments")
+    molts["sex"] = field_data.spelt_out(molts, "sex", "SEX").astype(str)
+    field_data.refuse_rows(molts, molts["sex"] == "", "the sex is unknown.")
     cause = "postmolt is no larger than premolt, which a gamma increment cannot fit."
-    refuse_rows(molts, molts["postmolt"] <= molts["premolt"], cause)
+    field_data.refuse_rows(molts, molts["postmolt"] <= molts["premolt"], cause)
     return molts

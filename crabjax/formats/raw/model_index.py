@@ -6,13 +6,7 @@ import numpy as np
 import pandas as pd
 
 from crabjax.errors import InputError
-from crabjax.formats.raw.field_data import (
-    in_years,
-    label_column,
-    read_named,
-    refuse_repeats,
-    refuse_rows,
-)
+from crabjax.formats.raw import field_data
 from crabjax.formats.tables.read import LARGEST_CV, TONNES, YEAR, Column, TableSource
 
 _LOG_SE = ("sd log", "std. error for ln(estimate)", "std error for ln estimate")
@@ -21,9 +15,9 @@ _COLUMNS = {
     "value": Column("est", "number", False, True, ("estimate",), minimum=0),
     "tonnes": Column("Estimate_metric_tons", "number", False, True, minimum=0),
     "log_se": Column("se", blank=True, aliases=_LOG_SE, minimum=0),
-    "unit": label_column("Units"),
-    "category": label_column("Category"),
-    "stratum": label_column("Stratum", "fleet"),
+    "unit": field_data.label_column("Units"),
+    "category": field_data.label_column("Category"),
+    "stratum": field_data.label_column("Stratum", "fleet"),
 }
 
 
@@ -31,7 +25,7 @@ def read_model_index(
     source: TableSource, unit: str | None, category: str | None, stratum: str | None, years: str
 ) -> tuple[pd.DataFrame, str]:
     """The `year`, `value` and `cv` of the years with an estimate, and the unit of the values."""
-    rows = read_named(source, _COLUMNS, "index")
+    rows = field_data.read_named(source, _COLUMNS, "index")
     file = rows.attrs["source"]
     if "tonnes" in rows:
         rows = rows.assign(value=rows["tonnes"], unit="t")
@@ -42,13 +36,15 @@ def read_model_index(
         if (wanted is None and len(found) > 1) or (wanted is not None and wanted not in found):
             raise InputError(f"{file}: set '{key}' to one of those here: {', '.join(found[:20])}.")
         rows = rows if wanted is None else rows[rows[key] == wanted]
-    refuse_repeats(rows, ["year"])
+    field_data.refuse_repeats(rows, ["year"])
     rows = rows[rows["value"] > 0]  # VAST writes 0 for a year with no survey
     if rows.empty:
         raise InputError(f"{file}: no year has an estimate above zero.")
-    rows = in_years(rows, years)
+    rows = field_data.in_years(rows, years)
     usable = (rows["log_se"] > 0) & (rows["log_se"] ** 2 <= np.log1p(LARGEST_CV**2))
-    refuse_rows(rows, ~usable, "{log_se:g} is not a usable standard error of the log estimate.")
+    field_data.refuse_rows(
+        rows, ~usable, "{log_se:g} is not a usable standard error of the log estimate."
+    )
 
     stated = str(rows["unit"].iloc[0]).strip("[]").casefold() if "unit" in rows else ""
     stated = "t" if stated in TONNES else {"kg": "kg", "count": "crab"}.get(stated, "")

@@ -55,10 +55,8 @@ def _from_frame(frame: pd.DataFrame, columns: Sequence[Column], label: str) -> p
 
 
 def _from_text(path: Path, text: str, columns: Sequence[Column]) -> pd.DataFrame:
-    head, where = (
-        text[: SHORT_BYTES // 4].rpartition("\n")[0],
-        {"source": str(path), "place": "line"},
-    )
+    head = text[: SHORT_BYTES // 4].rpartition("\n")[0]
+    where = {"source": str(path), "place": "line"}
     grid = tables.best_grid(path, columns, head.encode())
     start = tables.find_header(grid, columns)[1]
     header_line, header = grid.rows[start]

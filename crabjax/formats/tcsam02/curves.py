@@ -3,7 +3,7 @@
 from typing import Any
 
 from crabjax.errors import InputError
-from crabjax.formats.admb.naming import Names, added
+from crabjax.formats.admb.building import Names, added
 from crabjax.formats.admb.tokens import located, quoted
 from crabjax.formats.tcsam02.options import Options
 from crabjax.formats.tcsam02.parameter_info import ParameterInfo, Row

@@ -7,17 +7,10 @@ import numpy as np
 import pandas as pd
 
 from crabjax.errors import InputError
-from crabjax.formats.admb.collected import Collected
+from crabjax.formats.admb.building import Collected
 from crabjax.formats.admb.tokens import Tokens
+from crabjax.formats.tcsam02 import vocabulary
 from crabjax.formats.tcsam02.versions import Version
-from crabjax.formats.tcsam02.vocabulary import (
-    TO_KG,
-    TO_MILLIONS,
-    Classes,
-    read_block,
-    read_classes,
-    read_flag,
-)
 from crabjax.model.observations import CatchSeries, CompositionSeries, IndexSeries
 from crabjax.model.ranges import as_ranges
 from crabjax.model.sections import MOST_YEARS
@@ -26,13 +19,13 @@ from crabjax.model.settings import Value
 _SEXES, _MATURITIES, _SHELLS = ("male", "female"), ("immature", "mature"), ("new", "old")
 _SERIES_OF_FIT_TYPE = {
     "NONE": [],
-    "BY_TOTAL": [Classes()],
-    "BY_X": [Classes(x) for x in _SEXES],
-    "BY_XE": [Classes(x) for x in _SEXES],
-    "BY_XM": [Classes(x, m) for x in _SEXES for m in _MATURITIES],
-    "BY_X_MATONLY": [Classes(x, "mature") for x in _SEXES],
-    "BY_XS": [Classes(x, None, s) for x in _SEXES for s in _SHELLS],
-    "BY_XMS": [Classes(x, m, s) for x in _SEXES for m in _MATURITIES for s in _SHELLS],
+    "BY_TOTAL": [vocabulary.Classes()],
+    "BY_X": [vocabulary.Classes(x) for x in _SEXES],
+    "BY_XE": [vocabulary.Classes(x) for x in _SEXES],
+    "BY_XM": [vocabulary.Classes(x, m) for x in _SEXES for m in _MATURITIES],
+    "BY_X_MATONLY": [vocabulary.Classes(x, "mature") for x in _SEXES],
+    "BY_XS": [vocabulary.Classes(x, None, s) for x in _SEXES for s in _SHELLS],
+    "BY_XMS": [vocabulary.Classes(x, m, s) for x in _SEXES for m in _MATURITIES for s in _SHELLS],
 }
 _TOTAL_FITS = {name: name for name in _SERIES_OF_FIT_TYPE if name != "BY_XE"}
 _SIZE_FITS = {name: name for name in ("NONE", "BY_X", "BY_XM", "BY_XE")}
@@ -71,7 +64,9 @@ class FleetFile:
 
     def read(self) -> None:
         tokens = self.tokens
-        sections = [name for name in (*_FATES, "effort") if read_flag(tokens, f"has {name} data")]
+        sections = [
+            name for name in (*_FATES, "effort") if vocabulary.read_flag(tokens, f"has {name} data")
+        ]
         for section in sections:
             if (section == "index") != self.is_survey:
                 kind = "survey" if self.is_survey else "fishery"
@@ -83,7 +78,7 @@ class FleetFile:
                 continue
             tokens.expect("CATCH_DATA")
             kinds = ("abundance", "biomass", "size_comp")
-            for kind in [kind for kind in kinds if read_flag(tokens, f"has {kind}")]:
+            for kind in [kind for kind in kinds if vocabulary.read_flag(tokens, f"has {kind}")]:
                 tokens.section = f"{section} {kind.replace('_comp', ' compositions')}"
                 if kind == "size_comp":
                     self._compositions(section)
@@ -91,7 +86,7 @@ class FleetFile:
                     self._totals(section, kind)
         tokens.finish()
 
-    def _identity(self, section: str, kind: str, classes: Classes) -> dict[str, Any]:
+    def _identity(self, section: str, kind: str, classes: vocabulary.Classes) -> dict[str, Any]:
         role = "survey" if self.is_survey else "fishery"
         words = (section != "index" and section, kind != "size_comp" and kind, *classes)
         return {
@@ -101,7 +96,9 @@ class FleetFile:
             "fate": _FATES[section],
         }
 
-    def _tables(self, n_years: int, columns: list[str], fitted: bool) -> dict[Classes, _Table]:
+    def _tables(
+        self, n_years: int, columns: list[str], fitted: bool
+    ) -> dict[vocabulary.Classes, _Table]:
         tokens, tables = self.tokens, {}
         year = columns.index("a year")
 
@@ -111,7 +108,7 @@ class FleetFile:
             return tokens.year() if position == year else tokens.number(what, 0)
 
         for _ in range(tokens.count("tables", 100)):
-            classes, rows, where = read_classes(tokens), [], []
+            classes, rows, where = vocabulary.read_classes(tokens), [], []
             for _ in range(n_years):
                 where.append(tokens.at(tokens.position))
                 rows.append([cell(*column) for column in enumerate(columns)])
@@ -130,7 +127,11 @@ class FleetFile:
         fit = tokens.choice("a fit type that works for totals", _TOTAL_FITS)
         likelihood = _likelihood(tokens, fit, _TOTAL_LIKELIHOODS)
         weight, n_years = tokens.number("the weight", 0), tokens.count("years", MOST_YEARS + 1)
-        units = TO_MILLIONS if kind == "abundance" else {k: v * 1e-6 for k, v in TO_KG.items()}
+        units = (
+            vocabulary.TO_MILLIONS
+            if kind == "abundance"
+            else {k: v * 1e-6 for k, v in vocabulary.TO_KG.items()}
+        )
         unit = tokens.choice(f"a unit of {kind}", units)
         tables = self._tables(
             n_years, ["a use flag", "a year", "a value", "a cv"], bool(likelihood and weight)
@@ -217,7 +218,7 @@ class FleetFile:
     def _effort(self) -> None:
         tokens = self.tokens
         tokens.expect("EFFORT_DATA")
-        read_block(tokens, 1, 9000)
+        vocabulary.read_block(tokens, 1, 9000)
         tokens.word("a likelihood"), tokens.number("a weight"), tokens.word("a unit")
         rows = [
             (self.fleet, tokens.year(), tokens.number("an effort", 0), tokens.where)
@@ -249,7 +250,7 @@ def _added_up(tables: list[_Table]) -> _Table:
     return _Table(columns, tables[0].where)
 
 
-def _long(classes: Classes, table: _Table, edges: np.ndarray) -> pd.DataFrame:
+def _long(classes: vocabulary.Classes, table: _Table, edges: np.ndarray) -> pd.DataFrame:
     """A row for each bin of each year that is in use."""
     used, sizes = table.columns[0] > 0, (edges[:-1] + edges[1:]) / 2
     _, _, year, sample_size, *counts = table.columns[:, used]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from crabjax.errors import InputError
-from crabjax.formats.admb.naming import exp_of, multiplied
+from crabjax.formats.admb.building import exp_of, multiplied
 from crabjax.formats.tcsam02.configuration import Configuration
 from crabjax.formats.tcsam02.curves import CurveBook
 from crabjax.formats.tcsam02.options import Options

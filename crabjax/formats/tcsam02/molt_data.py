@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from crabjax.formats.admb.collected import Collected
+from crabjax.formats.admb.building import Collected
 from crabjax.formats.admb.tokens import Tokens
 from crabjax.formats.tcsam02.vocabulary import ONE_SEX
 from crabjax.model.observations import IncrementSeries, MaturitySeries

@@ -5,19 +5,11 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from crabjax.errors import InputError
-from crabjax.formats.admb.naming import Names
+from crabjax.formats.admb.building import Names
 from crabjax.formats.admb.tokens import Tokens, located
+from crabjax.formats.tcsam02 import vocabulary
 from crabjax.formats.tcsam02.configuration import Configuration
 from crabjax.formats.tcsam02.priors import MISSTATED, PRIOR_TYPES, density_settings
-from crabjax.formats.tcsam02.vocabulary import (
-    SEXES,
-    SWITCHES,
-    Classes,
-    read_block,
-    read_classes,
-    read_flag,
-    read_version,
-)
 from crabjax.model.parameters import Parameter, Prior
 from crabjax.model.ranges import as_ranges
 from crabjax.model.sections import MOST_PARAMETERS, MOST_PHASES, Slot
@@ -102,7 +94,7 @@ class Row:
 
     fleet: int = 0
     years: tuple[int, ...] = ()
-    classes: Classes = field(default_factory=Classes)
+    classes: vocabulary.Classes = field(default_factory=vocabulary.Classes)
     indices: dict[str, int] = field(default_factory=dict)
     names: dict[str, str] = field(default_factory=dict)  # of the parameters that are present
     extras: list[Any] = field(default_factory=list)
@@ -136,7 +128,7 @@ class ParameterInfo:
 
 
 def read_parameter_info(tokens: Tokens, configuration: Configuration) -> ParameterInfo:
-    read_version(tokens, "parameter info", "2023.03.10")
+    vocabulary.read_version(tokens, "parameter info", "2023.03.10")
     info, names = ParameterInfo(), Names()
     for title, section in _SECTIONS.items():
         tokens.section = ""
@@ -168,11 +160,11 @@ def _row(tokens: Tokens, title: str, configuration: Configuration) -> Row:
         limits = (1, len(fleets[title])) if title in fleets else ()
         row.fleet = tokens.integer("the fleet's number", *limits)
     if "years" in columns:
-        row.years = read_block(tokens, configuration.first_year, configuration.last_year)
+        row.years = vocabulary.read_block(tokens, configuration.first_year, configuration.last_year)
     if "classes" in columns:
-        row.classes = read_classes(tokens)
+        row.classes = vocabulary.read_classes(tokens)
     if "sex" in columns:
-        row.classes = Classes(tokens.choice("a sex", SEXES))
+        row.classes = vocabulary.Classes(tokens.choice("a sex", vocabulary.SEXES))
     row.indices = {group: tokens.integer(f"an index of {group}", 0) for group in section.groups}
     for extra in section.extras:
         whole = extra.endswith(("index", "useEffX", "zScaling"))
@@ -220,7 +212,9 @@ def _entry(tokens: Tokens, group: str, configuration: Configuration) -> _Entry:
     if group.startswith(("pDevs", "pv")):
         kind = tokens.choice("an index type", {k: k for k in ("YEAR", "SIZE", "ARRAY")})
         years = (configuration.first_year, configuration.last_year)
-        entry.block = read_block(tokens, *(years if kind == "YEAR" else (1, configuration.n_bins)))
+        entry.block = vocabulary.read_block(
+            tokens, *(years if kind == "YEAR" else (1, configuration.n_bins))
+        )
         if group in ("pvNPSel", "pvCubSplns"):
             entry.block = tuple(range(1, len(entry.block) + 1))
         if group == "pvCubSplns":
@@ -231,8 +225,10 @@ def _entry(tokens: Tokens, group: str, configuration: Configuration) -> _Entry:
             tokens.fail(f"the block must lie within the model's {configuration.n_bins} size bins")
         else:
             entry.settings["bins"] = as_ranges(entry.block)
-        entry.lists = tuple(read_flag(tokens, f"whether {k} follow") for k in ("phases", "values"))
-    entry.settings["jitter"] = tokens.choice("the jitter switch", SWITCHES)
+        entry.lists = tuple(
+            vocabulary.read_flag(tokens, f"whether {k} follow") for k in ("phases", "values")
+        )
+    entry.settings["jitter"] = tokens.choice("the jitter switch", vocabulary.SWITCHES)
     for key, what in (("lower", "lower bound"), ("upper", "upper bound"), ("start", "start value")):
         entry.settings[key] = tokens.number(f"the {what}")
     scale = entry.settings["scale"] = tokens.choice("a scale", _SCALES)
@@ -241,7 +237,7 @@ def _entry(tokens: Tokens, group: str, configuration: Configuration) -> _Entry:
     entry.settings["phase"] = _phase(tokens)
     if group == "pMSE_LnC":
         entry.settings["phase"] = 0
-    tokens.choice("the resample switch", SWITCHES)
+    tokens.choice("the resample switch", vocabulary.SWITCHES)
     _prior(tokens, group, entry)
     entry.label = tokens.word("the entry's label")
     return entry

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from crabjax.errors import InputError
-from crabjax.formats.admb.naming import from_phase
+from crabjax.formats.admb.building import from_phase
 from crabjax.formats.tcsam02.curves import CurveBook, curve_of
 from crabjax.formats.tcsam02.options import Options, Weighted
 from crabjax.formats.tcsam02.parameter_info import ParameterInfo

@@ -4,25 +4,14 @@ from collections import Counter
 from typing import Any
 
 from crabjax.errors import InputError
-from crabjax.formats.admb.naming import added, exp_of, from_phase, multiplied
+from crabjax.formats.admb.building import added, exp_of, from_phase, multiplied
 from crabjax.formats.admb.tokens import located
 from crabjax.formats.tcsam02.configuration import Configuration
 from crabjax.formats.tcsam02.curves import CurveBook
 from crabjax.formats.tcsam02.options import Options
 from crabjax.formats.tcsam02.parameter_info import ParameterInfo, Row
 from crabjax.formats.tcsam02.vocabulary import Classes
-from crabjax.model.biology import (
-    FirstYear,
-    Growth,
-    InitialNumbers,
-    Molting,
-    NaturalMortality,
-    Probability,
-    Recruitment,
-    RecruitSizes,
-    Season,
-    SmallIncrementPenalty,
-)
+from crabjax.model import biology
 from crabjax.model.curves import Curve
 from crabjax.model.ranges import as_ranges
 from crabjax.model.settings import Value
@@ -30,24 +19,24 @@ from crabjax.model.settings import Value
 FISHERY, LATE_FISHERY = "fishery", "fishery_after_mating"
 
 
-def seasons(times: dict[int, tuple[float, float]]) -> tuple[Season, ...]:
+def seasons(times: dict[int, tuple[float, float]]) -> tuple[biology.Season, ...]:
     """The fishery is a pulse, before or after mating. `times` has both for each year."""
 
-    def share(name: str, of: Any, **events: bool) -> Season:
+    def share(name: str, of: Any, **events: bool) -> biology.Season:
         by_year = {year: of(*pair) for year, pair in times.items()}
         usual, *others = (value for value, _ in Counter(by_year.values()).most_common())
         unusual = {as_ranges(y for y in by_year if by_year[y] == v): v for v in others}
         value = {"all": usual, **unusual} if unusual else usual
-        return Season(name=name, mortality_share=value, **events)
+        return biology.Season(name=name, mortality_share=value, **events)
 
     early, late = any(f < m for f, m in times.values()), any(f > m for f, m in times.values())
     return (
         share("before_fishery", min),
-        Season(name=FISHERY),
+        biology.Season(name=FISHERY),
         *[share("until_mating", lambda fishery, mating: max(mating - fishery, 0.0))] * early,
-        Season(name="mating", mating=True, molt=True),
+        biology.Season(name="mating", mating=True, molt=True),
         *[share("until_fishery", lambda fishery, mating: max(fishery - mating, 0.0))] * late,
-        *[Season(name=LATE_FISHERY)] * late,
+        *[biology.Season(name=LATE_FISHERY)] * late,
         share("rest_of_year", lambda *pair: 1 - max(pair), recruit=True),
     )
 
@@ -65,14 +54,14 @@ def log_variance(row: Row) -> str:
     return f"log(1 + {row.needs('pRCV')}^2)"
 
 
-def recruitment(info: ParameterInfo, configuration: Configuration) -> Recruitment:
+def recruitment(info: ParameterInfo, configuration: Configuration) -> biology.Recruitment:
     rows = info.rows["recruitment"]
     numbers = [
         f"exp({row.needs('pLnR')} + {row.names.get('pDevsLnR') or log_variance(row) + ' / 2'})"
         for row in rows
     ]
     sizes = [
-        RecruitSizes(
+        biology.RecruitSizes(
             years=as_ranges(row.years),
             form="gamma_density",
             shape=f"{row.needs('pRa')} / {row.needs('pRb')}",
@@ -82,10 +71,14 @@ def recruitment(info: ParameterInfo, configuration: Configuration) -> Recruitmen
         for row in rows
     ]
     shares = by_years(rows, [row.needs("pRX") for row in rows])
-    return Recruitment(numbers=by_years(rows, numbers), male_share=shares, sizes=tuple(sizes))
+    return biology.Recruitment(
+        numbers=by_years(rows, numbers), male_share=shares, sizes=tuple(sizes)
+    )
 
 
-def natural_mortality(info: ParameterInfo, options: Options) -> tuple[NaturalMortality, ...]:
+def natural_mortality(
+    info: ParameterInfo, options: Options
+) -> tuple[biology.NaturalMortality, ...]:
     rules = []
     for row in info.rows["natural_mortality"]:
         offsets, phase = row.numbered("pDM"), row.extras[0]
@@ -96,11 +89,11 @@ def natural_mortality(info: ParameterInfo, options: Options) -> tuple[NaturalMor
             factors.append(
                 by_size if phase == 1 else f"(1 + ({by_size} - 1) * {from_phase(phase)})"
             )
-        rules.append(NaturalMortality(**row.rule, rate=multiplied(factors)))
+        rules.append(biology.NaturalMortality(**row.rule, rate=multiplied(factors)))
     return tuple(rules)
 
 
-def growth(info: ParameterInfo, options: Options) -> tuple[Growth, ...]:
+def growth(info: ParameterInfo, options: Options) -> tuple[biology.Growth, ...]:
     rules = []
     *sizes, weight, threshold = options.small_increments
     for number, row in enumerate(info.rows["growth"], 1):
@@ -112,14 +105,14 @@ def growth(info: ParameterInfo, options: Options) -> tuple[Growth, ...]:
             {"form": "two_sizes", "pre_molt": tuple(row.extras), "post_molt": (a, b)},
             {"form": "power", "coefficient": a, "exponent": b, "reference_size": row.extras[0]},
         ]
-        penalty = SmallIncrementPenalty(
+        penalty = biology.SmallIncrementPenalty(
             name=f"penalty/negative_growth/{number}",
             weight=weight,
             threshold=threshold,
             sizes=tuple(size for size in sizes if size > 0),
         )
         with located(row.where):
-            rule = Growth(
+            rule = biology.Growth(
                 **row.rule,
                 **means[options.mean_growth],
                 distribution="gamma_increment" if options.growth_distribution else "gamma_density",
@@ -131,7 +124,7 @@ def growth(info: ParameterInfo, options: Options) -> tuple[Growth, ...]:
     return tuple(rules)
 
 
-def molting(info: ParameterInfo, book: CurveBook) -> tuple[Molting, dict[str, str]]:
+def molting(info: ParameterInfo, book: CurveBook) -> tuple[biology.Molting, dict[str, str]]:
     """The terminal molt, and the curve that each vector of logits defines."""
     curves = {
         vector: book.add(
@@ -141,10 +134,10 @@ def molting(info: ParameterInfo, book: CurveBook) -> tuple[Molting, dict[str, st
         for vector in info.groups["pvLgtPrM2M"]
     }
     rules = tuple(
-        Probability(**row.rule, probability=curves[row.needs("pvLgtPrM2M")])
+        biology.Probability(**row.rule, probability=curves[row.needs("pvLgtPrM2M")])
         for row in info.rows["molt_to_maturity"]
     )
-    return Molting(maturing=rules, terminal=True), curves
+    return biology.Molting(maturing=rules, terminal=True), curves
 
 
 def initial_shares_total(info: ParameterInfo) -> str:
@@ -152,14 +145,16 @@ def initial_shares_total(info: ParameterInfo) -> str:
     return f"sum({', '.join(f'logistic({vector})' for vector in vectors)})"
 
 
-def first_year(info: ParameterInfo, options: Options, configuration: Configuration) -> FirstYear:
+def first_year(
+    info: ParameterInfo, options: Options, configuration: Configuration
+) -> biology.FirstYear:
     if options.initial == 0:
-        return FirstYear()
+        return biology.FirstYear()
     if options.initial == 1:
         for row in reversed(info.rows["recruitment"]):
             if configuration.first_year in row.years:
                 mean = f"exp({row.needs('pLnR')} + {log_variance(row)} / 2)"
-                return FirstYear(form="equilibrium", recruitment=mean)
+                return biology.FirstYear(form="equilibrium", recruitment=mean)
     rows = info.rows["initialNatZ"]
     if options.initial == 1 or not rows:
         raise InputError(
@@ -181,5 +176,5 @@ def first_year(info: ParameterInfo, options: Options, configuration: Configurati
         smallest = Classes("male", "immature", "new")
         by_size = numbers.setdefault(smallest, [0.0] * configuration.n_bins)
         by_size[below - 1] = exp_of([rows[0].names.get("pLnBaseInitN")]) or 1.0
-    rules = (InitialNumbers(**k._asdict(), numbers=tuple(v)) for k, v in numbers.items())
-    return FirstYear(form="given", numbers=tuple(rules))
+    rules = (biology.InitialNumbers(**k._asdict(), numbers=tuple(v)) for k, v in numbers.items())
+    return biology.FirstYear(form="given", numbers=tuple(rules))

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from crabjax.errors import InputError
-from crabjax.formats.admb.collected import Collected, has_uncut_bins
+from crabjax.formats.admb.building import Collected, has_uncut_bins
 from crabjax.formats.admb.tokens import Tokens, located, quoted
 from crabjax.formats.bundle import Bundle
 from crabjax.formats.tcsam02 import molt_data, processes

@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from crabjax import runtime
-from crabjax.counts import require_count, require_seed
-from crabjax.errors import InputError
+from crabjax.errors import InputError, require_count, require_seed
 from crabjax.inference.execution.batch import Progress, Runner, silent
 from crabjax.inference.execution.programs import fingerprint
 from crabjax.inference.problem import within_years

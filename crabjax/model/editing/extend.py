@@ -7,16 +7,8 @@ capture rate for each fishery. Peeled back to the real last year, it is the real
 from typing import Any, NamedTuple
 
 from crabjax.errors import InputError
+from crabjax.model.editing import monitoring
 from crabjax.model.editing.hold import as_years, by_year, frozen, in_force, pinned
-from crabjax.model.editing.monitoring import (
-    SERIES_VALUES,
-    coming_rows,
-    fitted_rows,
-    future_seasons,
-    gear_year,
-    open_years,
-    series_years,
-)
 from crabjax.model.fleets import Fishing, Fleet
 from crabjax.model.observations import YEARLY
 from crabjax.model.parameters import Parameter, Prior
@@ -65,8 +57,8 @@ class _Padding:
         model, last, rules = self.model, self.last, self._rules
         molting, mature, points = model.molting, model.mature_biomass, model.reference_points
         series: dict[str, list[Any]] = {kind: [] for kind in YEARLY}
-        for one, year in series_years(model):
-            given = (field for field in SERIES_VALUES if hasattr(one, field))
+        for one, year in monitoring.series_years(model):
+            given = (field for field in monitoring.SERIES_VALUES if hasattr(one, field))
             changes = {field: self._value(getattr(one, field), year) for field in given}
             series[one.table].append(one.but(**changes))
         settings = {
@@ -86,12 +78,12 @@ class _Padding:
             "reference_points": points.but(
                 natural_mortality=frozen(model, points.natural_mortality, last)
             ),
-            "tables": fitted_rows(model),
+            "tables": monitoring.fitted_rows(model),
             "conventions": tuple(dict.fromkeys((*model.conventions, "peel_keeps_next_survey"))),
         }
         rest = {"parameters": self.parameters, "corrections": {}, "origin": None}
         longer = model.but(last_year=self.horizon, **settings, **series, **rest)
-        return Padded(longer.with_rows(**coming_rows(model, self.horizon)), self.rates)
+        return Padded(longer.with_rows(**monitoring.coming_rows(model, self.horizon)), self.rates)
 
     def _after(self, year: int) -> str:
         return f"{max(year, self.last) + 1}:{self.horizon + 1}"
@@ -135,8 +127,8 @@ class _Padding:
         )
 
     def _fleet(self, fleet: Fleet) -> Fleet:
-        year, average = gear_year(self.model, fleet), fleet.average
-        seasons = future_seasons(self.model, fleet)
+        year, average = monitoring.gear_year(self.model, fleet), fleet.average
+        seasons = monitoring.future_seasons(self.model, fleet)
         return fleet.but(
             gear=self._rules(fleet.gear, year),
             fishing=(*fleet.fishing, *(r for s in seasons for r in self._fishing(fleet, s))),
@@ -149,12 +141,14 @@ class _Padding:
     def _fishing(self, fleet: Fleet, season: str) -> list[Fishing]:
         """The last rates, times new deviations. Rules that shared deviations go on sharing."""
         model = self.model
-        rated = [r for r in fleet.fishing if r.rate is not None and open_years(model, r)]
+        rated = [r for r in fleet.fishing if r.rate is not None and monitoring.open_years(model, r)]
         rated = [rule for rule in rated if rule.season == season] or rated
-        year = max((year for rule in rated for year in open_years(model, rule)), default=0)
+        year = max(
+            (year for rule in rated for year in monitoring.open_years(model, rule)), default=0
+        )
         names: dict[tuple[str, ...], str] = {}
         coming = []
-        for rule in (rule for rule in rated if year in open_years(model, rule)):
+        for rule in (rule for rule in rated if year in monitoring.open_years(model, rule)):
             shared = by_year(model, in_force(model, rule.rate, year))
             if shared not in names:
                 names[shared] = self._deviations(f"coming_rate_{len(self.rates) + 1}", _RATE_SD)

@@ -1,7 +1,7 @@
 """The sections on studies that fit the model again: peels, jitters, profiles and the like."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -11,9 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from crabjax.report import style
-from crabjax.report.items import Plot, Summary, Table, Tables, amount, slug
-
-Items = Iterator[Plot | Table | str]
+from crabjax.report.items import Items, Plot, Summary, Table, Tables, amount, slug
 
 _RISE_AT_95 = 1.92
 _MOST_COMPONENTS = 7

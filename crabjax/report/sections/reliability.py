@@ -1,6 +1,5 @@
 """The sections on residuals, weights, the posterior, the parameters and the checks."""
 
-from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -9,9 +8,7 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from crabjax.report import style
-from crabjax.report.items import Plot, Summary, Table, Tables
-
-Items = Iterator[Plot | Table | str]
+from crabjax.report.items import Items, Plot, Summary, Table, Tables
 
 
 def residual_items(summary: Summary, tables: Tables) -> Items:

@@ -5,16 +5,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
 
-from crabjax.formats.gmacs.control.life_history import (
-    DISTRIBUTIONS,
-    FREE,
-    GIVEN,
-    LOGISTIC,
-    WITH_MOLTING,
-    Growing,
-    mortality_rules,
-    read_recruit_bins,
-)
+from crabjax.formats.gmacs.control import life_history
 from crabjax.formats.gmacs.control.parameter_tables import (
     ParameterBook,
     Row,
@@ -29,25 +20,25 @@ Periods = tuple[list[int], list[int]]  # the period of each year, and the first 
 _CONSTANT_M, _STEPPED_M, _BLOCKED_M = 0, 3, 6
 
 
-class EarlyGrowing(Growing):
+class EarlyGrowing(life_history.Growing):
     def __init__(self, book: ParameterBook) -> None:
         super().__init__(book)
         tokens, data = book.tokens, book.data
         tokens.section, self._free = "growth and molting", list[tuple[str, ...]]()
         kind, model = self.matrix_type(), tokens.integer("the increment model", -1, 3)
         types = {"molt": tokens.integer("the molt probability type", 0, 3)}
-        self.recruit_bins = read_recruit_bins(book)
+        self.recruit_bins = life_history.read_recruit_bins(book)
         growth, periods = self._read_periods("growth"), {"molt": self._read_periods("molt")}
         relative = tokens.integer("whether later scales are relative", 0, 1) and model in (2, 3)
         if book.layout.maturing and data.n_maturities == 2:
             types["maturing"] = tokens.integer("the maturing probability type", 0, 3)
             periods["maturing"] = self._read_periods("maturing")
 
-        for sex in data.sexes if model > 0 or kind in DISTRIBUTIONS else ():
+        for sex in data.sexes if model > 0 or kind in life_history.DISTRIBUTIONS else ():
             rows = self._rows(self.increment_words(sex, model), growth[sex])
             for later in rows[1:] if relative else ():
                 later[-1] = f"({rows[0][-1]} * exp({later[-1]}))"
-            if kind in DISTRIBUTIONS:
+            if kind in life_history.DISTRIBUTIONS:
                 self.add_parametric(sex, kind, model, _yearly(rows, growth[sex]))
         curves = {
             process: {
@@ -55,9 +46,11 @@ class EarlyGrowing(Growing):
             }
             for process, own in types.items()
         }
-        for sex, (by_year, starts) in growth.items() if kind not in DISTRIBUTIONS else ():
+        for sex, (by_year, starts) in (
+            growth.items() if kind not in life_history.DISTRIBUTIONS else ()
+        ):
             self.read_matrices(sex, by_year, range(len(starts)))
-        for process in (process for process, own in types.items() if own == GIVEN):
+        for process in (process for process, own in types.items() if own == life_history.GIVEN):
             for sex, (by_year, starts) in periods[process].items():
                 curves[process][sex] = self.read_given(sex, by_year, range(len(starts)))
 
@@ -65,7 +58,7 @@ class EarlyGrowing(Growing):
             # Until maturing had rows of its own, every immature crab molted, and these were its.
             maturing = curves.get("maturing") or curves.pop("molt")
             self.p_mature = {sex: curve or Curve(values=1.0) for sex, curve in maturing.items()}
-        if kind != WITH_MOLTING:
+        if kind != life_history.WITH_MOLTING:
             self.p_molt = {sex: curve for sex, curve in curves.get("molt", {}).items() if curve}
 
     def penalties(self, weight: float) -> Iterator[Penalty]:
@@ -92,11 +85,11 @@ class EarlyGrowing(Growing):
         return [[self.book.row("G_pars_est", word + year) for word in words] for year in suffixes]
 
     def _estimated(self, process: str, kind: int, sex: str, periods: Periods) -> Curve | None:
-        if kind == LOGISTIC:
+        if kind == life_history.LOGISTIC:
             rows = self._rows([f"{process} z50 {sex}", f"{process} cv {sex}"], periods)
             z50, cv = _yearly(rows, periods)
             return self.logistic(z50, cv, "-" if process == "molt" else "")
-        if kind != FREE:
+        if kind != life_history.FREE:
             return None
         bins = range(1, self.book.data.n_bins + 1)
         rows = self._rows([f"{process} probability {sex} bin {b}" for b in bins], periods)
@@ -181,7 +174,7 @@ class EarlyMortality:
             base = self.bases[x] + self._immature[x] * immature
             factors = (self._factor(year, x, devs) for year in data.years)
             rates.append([[base + factor + size for size in by_bin] for factor in factors])
-        return mortality_rules(self.book, rates)
+        return life_history.mortality_rules(self.book, rates)
 
     def _factor(self, year: int, sex: int, devs: list[str]) -> str:
         if self._kind == _STEPPED_M:  # each step lasts, and both sexes take the males' years

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import product
 from typing import Any, NamedTuple
 
-from crabjax.formats.admb.naming import Names
+from crabjax.formats.admb.building import Names
 from crabjax.formats.admb.tokens import located
 from crabjax.formats.gmacs.control.curve_types import FLAT, curve_form, flat_curve, parameter_words
 from crabjax.formats.gmacs.control.parameter_tables import ParameterBook, Row, normal_penalty

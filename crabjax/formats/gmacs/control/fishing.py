@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from crabjax.errors import InputError
-from crabjax.formats.admb.naming import exp_of, from_phase
+from crabjax.formats.admb.building import exp_of, from_phase
 from crabjax.formats.gmacs.control.parameter_tables import ParameterBook, normal_penalty
 from crabjax.model.fleets import Fishing, FromEffort
 from crabjax.model.parameters import Penalty

@@ -8,14 +8,7 @@ import numpy as np
 from crabjax.formats.admb.tokens import located
 from crabjax.formats.gmacs.control.parameter_tables import ParameterBook, Yearly
 from crabjax.formats.gmacs.control.recruitment import General
-from crabjax.model.biology import (
-    Growth,
-    MatureBiomass,
-    Molting,
-    NaturalMortality,
-    Probability,
-    Weight,
-)
+from crabjax.model import biology
 from crabjax.model.curves import Curve
 
 DISTRIBUTIONS: dict[int, Any] = {
@@ -34,7 +27,7 @@ WITH_MOLTING = 2  # a matrix that is read in
 GIVEN, LOGISTIC, FREE = 0, 2, 3  # probabilities of molting and maturing
 
 
-def read_weights(book: ParameterBook) -> tuple[Weight, ...]:
+def read_weights(book: ParameterBook) -> tuple[biology.Weight, ...]:
     tokens, data, rules = book.tokens, book.data, []
     tokens.section = "weight at size"
     form = tokens.integer("the form", 1, 3)
@@ -48,15 +41,15 @@ def read_weights(book: ParameterBook) -> tuple[Weight, ...]:
         else:
             count = len(book.listed_years) if form == 3 else 1
             weight = book.value([_by_size(book, data.n_bins, "a weight") for _ in range(count)])
-        rules.append(Weight(**group, weight=weight))
+        rules.append(biology.Weight(**group, weight=weight))
     return tuple(rules)
 
 
-def read_ogives(book: ParameterBook) -> tuple[Probability, ...]:
+def read_ogives(book: ParameterBook) -> tuple[biology.Probability, ...]:
     tokens, data = book.tokens, book.data
     tokens.section = "maturity and recruit sizes"
     ogives = tuple(
-        Probability(
+        biology.Probability(
             sex=sex, probability=Curve(values=_by_size(book, data.n_bins, "a mature share"))
         )
         for sex in data.sexes
@@ -76,10 +69,12 @@ def read_functional(book: ParameterBook) -> bool:
     return on or book.data.n_maturities == 1
 
 
-def mature_biomass(ogives: tuple[Probability, ...], general: General) -> MatureBiomass:
+def mature_biomass(
+    ogives: tuple[biology.Probability, ...], general: General
+) -> biology.MatureBiomass:
     if general.male_weight < 0:
-        return MatureBiomass(ogive=ogives, female_weight=1.0)
-    return MatureBiomass(ogive=ogives, male_weight=general.male_weight)
+        return biology.MatureBiomass(ogive=ogives, female_weight=1.0)
+    return biology.MatureBiomass(ogive=ogives, male_weight=general.male_weight)
 
 
 def _by_size(book: ParameterBook, count: int, what: str) -> tuple[float, ...]:
@@ -92,15 +87,15 @@ class Growing:
 
     def __init__(self, book: ParameterBook) -> None:
         self.book, self.copies_males = book, False
-        self.growth: dict[str, list[Growth]] = {}
+        self.growth: dict[str, list[biology.Growth]] = {}
         self.increment_models: dict[str, int] = {}
         self.p_molt: dict[str, Curve] = {}
         self.p_mature: dict[str, Curve] = {}
 
-    def rules(self) -> tuple[Growth, ...]:
+    def rules(self) -> tuple[biology.Growth, ...]:
         return tuple(rule for sex in self.book.data.sexes for rule in self.growth[sex])
 
-    def molting(self, terminal: int) -> Molting:
+    def molting(self, terminal: int) -> biology.Molting:
         tokens, data = self.book.tokens, self.book.data
         if terminal and data.n_maturities == 1:
             tokens.refuse("a terminal molt needs two maturity classes")
@@ -112,11 +107,11 @@ class Growing:
                     "a molt probability with a terminal molt and old shells is not supported"
                 )
         p_molt, p_mature = (
-            tuple(Probability(sex=sex, probability=curve) for sex, curve in curves.items())  # type: ignore[arg-type]
+            tuple(biology.Probability(sex=sex, probability=curve) for sex, curve in curves.items())  # type: ignore[arg-type]
             for curves in (self.p_molt, self.p_mature)
         )
         size: Any = "before" if terminal == 2 else "after"
-        return Molting(
+        return biology.Molting(
             probability=p_molt, maturing=p_mature, terminal=terminal > 0, maturing_size=size
         )  # type: ignore[arg-type]
 
@@ -151,7 +146,7 @@ class Growing:
                 mean = {"form": "two_sizes", "pre_molt": p[0:4:2], "post_molt": p[1:4:2]}
             mean |= {"scale": f"exp({p[-1]})" if model == 4 else p[-1], **_CUT.get(kind, {})}
             self.growth[sex].append(
-                Growth(years=years, sex=sex, **mean, distribution=DISTRIBUTIONS[kind])
+                biology.Growth(years=years, sex=sex, **mean, distribution=DISTRIBUTIONS[kind])
             )  # type: ignore[arg-type]
 
     def logistic(self, z50: Yearly, cv: Yearly, sign: str = "-") -> Curve:
@@ -167,7 +162,7 @@ class Growing:
             for k in periods
         }
         self.growth[sex] = [
-            Growth(years=years, sex=sex, form="matrix", matrix=given[k].tolist())
+            biology.Growth(years=years, sex=sex, form="matrix", matrix=given[k].tolist())
             for k, years in book.periods(by_year).items()
         ]
 
@@ -230,7 +225,7 @@ def _maturing_blocks(book: ParameterBook) -> list[range]:
     return book.blocks()
 
 
-def read_mortality(book: ParameterBook) -> tuple[tuple[NaturalMortality, ...], list[str]]:
+def read_mortality(book: ParameterBook) -> tuple[tuple[biology.NaturalMortality, ...], list[str]]:
     """The rules, and the base rates that are not relative to another, in order."""
     tokens, data = book.tokens, book.data
     tokens.section = "natural mortality"
@@ -287,11 +282,11 @@ def read_mortality(book: ParameterBook) -> tuple[tuple[NaturalMortality, ...], l
 
 def mortality_rules(
     book: ParameterBook, rates: list[list[list[str]]]
-) -> tuple[NaturalMortality, ...]:
+) -> tuple[biology.NaturalMortality, ...]:
     """From a formula for each group, year and bin."""
     with located(book.tokens.where):
         return tuple(
-            NaturalMortality(
+            biology.NaturalMortality(
                 **group, rate=book.value([m[0] if len(set(m)) == 1 else tuple(m) for m in by_year])
             )
             for group, by_year in zip(book.data.groups, rates, strict=True)

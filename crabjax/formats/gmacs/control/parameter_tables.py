@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from crabjax.formats.admb.naming import Names, added
+from crabjax.formats.admb.building import Names, added
 from crabjax.formats.admb.tokens import Tokens, located
 from crabjax.formats.gmacs.data_file import DataFile
 from crabjax.formats.gmacs.versions import Version

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from crabjax.formats.admb.naming import Names
+from crabjax.formats.admb.building import Names
 from crabjax.formats.admb.tokens import located
 from crabjax.formats.gmacs.control.curve_types import FLAT, curve_form, flat_curve, parameter_words
 from crabjax.formats.gmacs.control.parameter_tables import ParameterBook, normal_penalty
