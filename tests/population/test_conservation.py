@@ -99,7 +99,7 @@ def test_the_starting_numbers_are_the_survivors_plus_the_deaths_by_each_cause(se
     def run(data):
         state = engine.state(np.zeros(0), data)
         views = engine.views(state, data["last_year"])
-        return state.numbers, engine.likelihoods["totals"].predict(state, views)[0]
+        return state.numbers, engine.likelihoods["totals"].expected(state, views)[0]
 
     numbers, caught = once(run, data)
     retained, discarded = caught.reshape(len(model.fleets), 2, len(YEARS)).transpose(1, 0, 2)

@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 import crabjax
 from crabjax.cli.app import app
 from crabjax.inference.sampling.funnels import coordinates
+from crabjax.inference.solve import solve
 
 SD = "recruitment_process_sd"
 RANDOM = ["st-matthew", "--random", "recruitment"]
@@ -62,7 +63,7 @@ def test_bad_input_exits_with_2(arguments):
 def test_a_mode_that_cannot_be_found_is_no_convergence(fit):
     problem = fit.point.problem
     data = {**problem.data, "term_weights": problem.data["term_weights"] * np.nan}
-    failed = crabjax.inference.solution.solve(replace(problem, data=data))
+    failed = solve(replace(problem, data=data))
 
     assert not failed.converged
     assert "mode of the random effects" in failed.checks[0].finding
