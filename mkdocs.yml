@@ -6,6 +6,13 @@ theme:
   name: readthedocs
   highlightjs: false
 
+extra_css: [manual.css]
+
+exclude_docs: |
+  make_settings.py
+  settings_text.toml
+  __pycache__/
+
 validation:
   omitted_files: warn
   anchors: warn
@@ -28,38 +35,73 @@ plugins:
 
 nav:
   - index.md
-  - Start:
-      - first-assessment.md
-      - tcsam02.md
-      - gmacs.md
-      - gmacs-versions.md
-      - verifying.md
-      - rema.md
-      - built-in-models.md
-  - Data and models:
-      - preparation.md
-      - tables.md
-      - checks.md
-      - model-format.md
-      - equations.md
-      - random-effects.md
-      - smoother.md
-      - tiers.md
-  - Advice:
-      - assessment.md
-      - fitting.md
-      - sampling.md
-      - abc.md
-      - retrospectives.md
-      - diagnostics.md
-      - projections.md
-      - mse.md
+  - Tutorial:
+      - tutorial/install.md
+      - tutorial/first-assessment.md
+      - tutorial/change-a-model.md
+      - tutorial/own-model.md
+  - How-to guides:
+      - how-to/gmacs.md
+      - how-to/tcsam02.md
+      - how-to/rema.md
+      - how-to/verify.md
+      - how-to/prepare-data.md
+      - how-to/write-a-model.md
+      - how-to/add-a-year.md
+      - how-to/random-effects.md
+      - how-to/simulate.md
+      - how-to/smooth.md
+      - how-to/tiers.md
+      - how-to/assess.md
+      - how-to/fit.md
+      - how-to/sample.md
+      - how-to/peels.md
+      - how-to/diagnostics.md
+      - how-to/project.md
+      - how-to/mse.md
+      - how-to/r.md
+      - how-to/devices.md
+  - Explanations:
+      - explanation/values.md
+      - explanation/equations.md
+      - explanation/tiers.md
+      - explanation/smoother.md
+      - explanation/preparation.md
+      - explanation/fitting.md
+      - explanation/sampler.md
+      - explanation/laplace.md
+      - explanation/abc.md
+      - explanation/projections.md
+      - explanation/mse.md
+      - explanation/checks.md
+      - explanation/diagnostics.md
+      - explanation/differences.md
+      - explanation/agreement.md
   - Reference:
+      - Settings:
+          - settings/index.md
+          - settings/model.md
+          - settings/parameters.md
+          - settings/biology.md
+          - settings/curves.md
+          - settings/fleets.md
+          - settings/data.md
+          - settings/reference-points.md
+          - settings/conventions.md
+          - settings/tiers.md
+          - settings/smoother.md
+          - settings/preparation.md
+      - tables.md
+      - raw-tables.md
+      - gmacs-versions.md
+      - gmacs-options.md
+      - tcsam02-files.md
+      - limits.md
       - results.md
-      - r.md
-      - devices.md
-      - speed.md
-      - differences.md
       - api.md
       - reference.md
+      - built-in-models.md
+      - harvest-rules.md
+      - glossary.md
+      - speed.md
       - architecture.md
