@@ -30,13 +30,18 @@ def test_every_public_name_is_in_the_reference():
 
 
 def test_every_page_is_in_the_contents():
-    listed = re.findall(r"[\w-]+\.md", text_of("mkdocs.yml"))
+    listed = re.findall(r"[\w/-]+\.md", text_of("mkdocs.yml"))
     assert sorted(f"docs/{name}" for name in listed) == PAGES[1:]
 
 
 def test_the_recipe_shown_is_the_one_that_runs():
-    shown = blocks("docs/preparation.md")[0].text
+    shown = blocks("docs/how-to/prepare-data.md")[0].text
     assert (ROOT / "docs/examples/raw/prepare.toml").read_text().endswith(shown)
+
+
+def test_the_links_of_the_readme_lead_somewhere():
+    links = re.findall(r"\]\(([^)#]+)", text_of("README.md"))
+    assert [link for link in links if not (ROOT / link).exists()] == []
 
 
 def test_the_citation_is_of_this_version():

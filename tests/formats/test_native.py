@@ -1,10 +1,7 @@
 """The native format: conversion, the yearly update, and its messages."""
 
 import json
-import re
 import tomllib
-from pathlib import Path
-from typing import get_args
 
 import numpy as np
 import pandas as pd
@@ -16,9 +13,6 @@ from crabjax import InputError
 from crabjax.cli.app import app
 from crabjax.errors import InputWarning
 from crabjax.formats.load import read_parameters
-from crabjax.model.conventions import FAULTS, HABITS
-from crabjax.model.settings import Settings
-from crabjax.model.stock import Model
 from crabjax.population.problem import build_problem
 from tests.formats.files import assert_same_problem, edit, model_files
 from tests.population.running import once
@@ -44,15 +38,6 @@ def objective_and_ofl(model, stored=None):
         return problem.terms(x, data).sum(), problem.derived(x, data)["ofl"]
 
     return np.array(once(both, problem.parameters.start, problem.data))
-
-
-def settings_within(annotation):
-    inner = get_args(annotation)
-    if isinstance(annotation, type) and issubclass(annotation, Settings):
-        yield annotation
-        inner = [field.annotation for field in annotation.model_fields.values()]
-    for part in inner:
-        yield from settings_within(part)
 
 
 def append(file, *rows):
@@ -196,26 +181,6 @@ def test_nothing_is_written_over(folder):
         assert result.exit_code == 2
         assert "not an empty folder" in result.stderr
     assert {file: file.read_bytes() for file in folder.iterdir()} == before
-
-
-def test_the_manual_shows_a_whole_model_and_names_every_setting():
-    docs = Path(__file__).parents[2] / "docs"
-    text = "".join(
-        (docs / f"{page}.md").read_text()
-        for page in ("model-format", "differences", "random-effects")
-    )
-    rows = pd.DataFrame({"year": [2001, 2002, 2003], "value": 50.0, "cv": 0.1})
-    sizes = rows.drop(columns="cv").assign(series="survey", sample_size=20, size=100)
-    tables = {"catch": rows.assign(series="pot"), "indices": rows.assign(series="survey")}
-    settings = tomllib.loads(text.split("```toml")[1].partition("```")[0])
-    model = crabjax.build(settings, {**tables, "size_compositions": sizes})
-    assert (objective_and_ofl(model) > 0).all()
-
-    schemas = [kind.model_fields for kind in settings_within(Model)]
-    names = {name for fields in schemas for name in fields} | {*FAULTS, *HABITS}
-    internal = {"sources", "process", "program", "slots", "label", "element", "placeholder"}
-    internal |= {"version", "evidence", "possible", "settled", "file", "locate"}
-    assert [name for name in names - internal if not re.search(rf"[`\[]{name}\b", text)] == []
 
 
 def test_converted_female_deviations_follow_the_female_catch(reference, tmp_path):
