@@ -28,7 +28,7 @@ FORMS: dict[str, tuple[str, ...]] = {
 class Curve(Settings):
     """A value for each size bin, such as a selectivity or a probability of molting."""
 
-    form: Literal[*FORMS] = "by_size"
+    form: Literal[*FORMS] = "by_size"  # type: ignore[valid-type]
     """The curve's shape."""
     years: Years = "all"
     """The years in which it applies. It is 0 in the others."""
