@@ -183,11 +183,3 @@ def to_natural(stored: Any, scale: Any, lower: Any, upper: Any) -> tuple[np.ndar
         grown, share, span = np.exp(stored), 1 / (1 + np.exp(-stored)), upper - lower
         natural = np.select(scales, [grown, lower + span * share], stored)
         return natural, np.select(scales, [grown, span * share * (1 - share)], 1.0)
-
-
-def to_stored(natural: np.ndarray, scale: str, lower: float, upper: float) -> np.ndarray:
-    if scale == "logit":
-        with np.errstate(divide="ignore"):
-            logits = np.log(natural - lower) - np.log(upper - natural)
-        return np.clip(logits, -LOGIT_LIMIT, LOGIT_LIMIT)
-    return np.log(natural) if scale == "log" else natural

@@ -11,33 +11,12 @@ import pandas as pd
 from pydantic import BeforeValidator, ConfigDict, Field, field_validator
 
 from crabjax.errors import InputError
+from crabjax.model import biology, observations
 from crabjax.model import conventions as known
-from crabjax.model.biology import (
-    USUAL_SEASONS,
-    FirstYear,
-    Growth,
-    MatureBiomass,
-    Molting,
-    NaturalMortality,
-    Recruitment,
-    Season,
-    Weight,
-)
 from crabjax.model.curves import Curve
 from crabjax.model.data_tables import Tables, complete_tables
 from crabjax.model.editing.blocks import Blocks, catch_rows
 from crabjax.model.fleets import Fleet
-from crabjax.model.observations import (
-    CatchSeries,
-    CompositionSeries,
-    CovariateSeries,
-    Form,
-    IncrementSeries,
-    IndexSeries,
-    MaturitySeries,
-    TagSeries,
-    check_edges,
-)
 from crabjax.model.parameters import Parameter, Penalty
 from crabjax.model.ranges import check_ranges, expand, is_plain
 from crabjax.model.reference_points import ReferencePoints
@@ -130,33 +109,33 @@ class Sections(Settings):
     """Whether new-shell and old-shell crab are kept apart."""
     blocks: dict[str, Annotated[str, BeforeValidator(as_text)]] = {}
     """Names for sets of years, to use wherever years are asked for."""
-    seasons: Named[Season] = Field(default=USUAL_SEASONS, max_length=MOST_SEASONS)
+    seasons: Named[biology.Season] = Field(default=biology.USUAL_SEASONS, max_length=MOST_SEASONS)
     parameters: dict[str, Parameter] = {}
     curves: dict[str, Curve] = {}
-    recruitment: Recruitment
+    recruitment: biology.Recruitment
     """How many crab enter the stock each year, and at which sizes."""
-    natural_mortality: Rules[NaturalMortality]
+    natural_mortality: Rules[biology.NaturalMortality]
     """The rate at which crab die of causes other than fishing."""
-    growth: Rules[Growth]
-    molting: Molting = Molting()
+    growth: Rules[biology.Growth]
+    molting: biology.Molting = biology.Molting()
     """Which crab molt, and which of them mature."""
-    weights: Rules[Weight]
-    mature_biomass: MatureBiomass = MatureBiomass()
-    initial: FirstYear = FirstYear()
+    weights: Rules[biology.Weight]
+    mature_biomass: biology.MatureBiomass = biology.MatureBiomass()
+    initial: biology.FirstYear = biology.FirstYear()
     fleets: Named[Fleet] = Field(max_length=MOST_FLEETS)
     reference_points: ReferencePoints = ReferencePoints()
-    catch: Named[CatchSeries] = ()
+    catch: Named[observations.CatchSeries] = ()
     """Series of catch, in biomass or numbers."""
-    indices: Named[IndexSeries] = ()
+    indices: Named[observations.IndexSeries] = ()
     """Series of abundance, from surveys or from catch per unit of effort."""
-    size_compositions: Named[CompositionSeries] = ()
-    increments: Named[IncrementSeries] = ()
-    maturity: Named[MaturitySeries] = ()
-    tags: Named[TagSeries] = ()
-    covariates: Named[CovariateSeries] = ()
+    size_compositions: Named[observations.CompositionSeries] = ()
+    increments: Named[observations.IncrementSeries] = ()
+    maturity: Named[observations.MaturitySeries] = ()
+    tags: Named[observations.TagSeries] = ()
+    covariates: Named[observations.CovariateSeries] = ()
     tables: Mapping[str, pd.DataFrame] = Field(default={}, validate_default=True, repr=False)
     penalties: Named[Penalty] = ()
-    random: dict[str, Form] = {}
+    random: dict[str, observations.Form] = {}
     """The form of each random process, by its name, such as `recruitment`."""
     conventions: tuple[str, ...] = ()
     """The faults and habits of an original program that the model keeps."""
@@ -183,7 +162,7 @@ class Sections(Settings):
     @field_validator("size_edges")
     @classmethod
     def _edges_increase(cls, edges: tuple[float, ...]) -> tuple[float, ...]:
-        check_edges(edges)
+        observations.check_edges(edges)
         if edges[0] < 0 or not np.isfinite(edges[-1]):
             raise ValueError("bin edges must be finite and not negative")
         return edges
@@ -278,20 +257,8 @@ class Sections(Settings):
                 year, size_bin = (label if p.years else None), (label if p.bins else None)
                 facts = (p.scale, start, p.lower, p.upper, phase, original.get(element, ""))
                 rows.append((element, name, year, size_bin, *facts, p.jitter))
-        columns = [
-            "name",
-            "parameter",
-            "year",
-            "bin",
-            "scale",
-            "start",
-            "lower",
-            "upper",
-            "phase",
-            "original",
-            "jitter",
-        ]
-        return pd.DataFrame(rows, columns=columns).astype({"year": "Int64", "bin": "Int64"})
+        columns = "name parameter year bin scale start lower upper phase original jitter"
+        return pd.DataFrame(rows, columns=columns.split()).astype({"year": "Int64", "bin": "Int64"})
 
     def natural(self, stored: Mapping[str, float]) -> dict[str, float]:
         """Values on the scale of estimation as natural ones, with rounding kept within bounds."""

@@ -32,11 +32,8 @@ from crabjax.population.likelihoods.source import Source, sources
 from crabjax.population.predictions import Predictions
 from crabjax.population.reference.points import SWITCHED_FAULTS, ReferencePoints
 
-_FAULTS_IN_AVERAGES = {
-    "capture_rate_shared_by_shells",
-    "effort_left_out_of_mean_f",
-    "whole_f_for_each_fleet",
-}
+_FAULTS_IN_AVERAGES = {"capture_rate_shared_by_shells", "effort_left_out_of_mean_f"}
+_FAULTS_IN_AVERAGES |= {"whole_f_for_each_fleet"}
 Parameters = Float[Array, " parameter"]
 
 

@@ -17,7 +17,7 @@ from crabjax.inference.checks import Check
 from crabjax.inference.execution.batch import Progress
 from crabjax.inference.problem import Data, Problem
 from crabjax.inference.result import Solution
-from crabjax.model.parameters import to_stored
+from crabjax.model.parameters import SCALE_COLUMNS, Parameter
 from crabjax.results.calls import public
 from crabjax.results.fit import Fit
 from crabjax.results.study import Study, failures, outcome, running, size_structured
@@ -217,7 +217,7 @@ def profile(
         estimate, estimated = row["estimate"], bool(row["estimated"])
         grid = _parameter_grid(name, row, values, points)
         problem = _with_parameter_free(fit, name, position)
-        stored = to_stored(grid, row["scale"], row["lower"], row["upper"])
+        stored = Parameter.model_construct(**{k: row[k] for k in SCALE_COLUMNS}).stored(grid)
         trace = partial(over_parameter, fit.point, problem, position, stored)
     else:
         quantity, year = _derived_quantity(fit, over, [*estimates.index, *originals])

@@ -41,8 +41,6 @@ def extended(tmp_path_factory):
     )
     insert(package / "model/curves.py", '    "spline": (', f"    {form}\n")
     insert(package / "model/sections.py", "    tables: ", f"    {section}\n")
-    imported = "from crabjax.model.observations import MortalitySeries\n"
-    insert(package / "model/sections.py", "from crabjax.model.parameters", imported)
     command = "from crabjax.cli.studies.size_weight import size_weight\n"
     insert(package / "cli/app.py", "from crabjax.version", command)
     insert(package / "cli/app.py", "    *(models, ", "    size_weight,\n")

@@ -44,19 +44,19 @@ def _entry(
 
 def tier_overview(model: Tier4Model | Tier5Model) -> dict[str, Any]:
     data = [_entry("catch", str(k), column.dropna().index) for k, column in model.catch.items()]
+    tier, estimated = 5, 0
     if isinstance(model, Tier4Model):
+        tier, estimated = 4, sum(not p.fixed for p in fixed_parameters(model.survey))
         surveyed = np.array(model.survey.years)[model.survey.biomass.observed.any(1)]
         data.insert(0, _entry("survey", "biomass", surveyed))
     years = [year for entry in data for year in entry["years"]]
-    fitted = isinstance(model, Tier4Model)
-    parameters = fixed_parameters(model.survey) if isinstance(model, Tier4Model) else []
     return {
         "model": model.name,
         "origin": None,
-        "tier": 4 if fitted else 5,
+        "tier": tier,
         "first_year": min(years),
         "last_year": max(years),
-        "n_parameters": sum(not p.fixed for p in parameters),
+        "n_parameters": estimated,
         "faults": model.faults(),
         "data": data,
     }

@@ -14,17 +14,8 @@ from crabjax.model.settings import Value, formulas_in
 from crabjax.model.stock import Model
 
 KINDS = ("recruitment", "natural_mortality", "fishing", "catchability", "selectivity")
-_CURVE_SETTINGS = (
-    "z50",
-    "peak",
-    "z95",
-    "slope",
-    "width",
-    "z50_down",
-    "slope_down",
-    "peak_down",
-    "width_down",
-)
+_CURVE_SETTINGS: tuple[str, ...] = ("z50", "peak", "z95", "slope", "width")
+_CURVE_SETTINGS += ("z50_down", "slope_down", "peak_down", "width_down")
 
 
 class Target(NamedTuple):
