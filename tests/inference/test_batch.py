@@ -32,11 +32,11 @@ INDEX = [1.0, 1.4, 0.7, 2.0, 1.1, 0.3]
 ON_FOUR_DEVICES = f"""
 import pickle, sys
 from crabjax import runtime
-from crabjax.api.models import Setup
-from crabjax.inference.batch import Runner
-from crabjax.inference.draws import draw
-from crabjax.inference.nuts import Schedule
-from crabjax.inference.solution import solve_all
+from crabjax.results.setup import Setup
+from crabjax.inference.execution.batch import Runner
+from crabjax.inference.sampling.draws import draw
+from crabjax.inference.sampling.nuts import Schedule
+from crabjax.inference.solve import solve_all
 from tests.inference.toys import level_model
 
 full, runner = level_model({INDEX}), Runner(vectorised=True, lanes=1)
