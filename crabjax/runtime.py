@@ -134,3 +134,19 @@ def on_device(name: str | None) -> Iterator[None]:
             ) from None
         with jax.default_device(device):
             yield
+
+
+@functools.cache
+def _chain() -> Any:
+    import jax
+
+    return jax.make_user_context(None)
+
+
+def chain(form: str) -> AbstractContextManager[None]:
+    """Say where what is traced in here will run: "cpu", "gpu", "wide" (a GPU, full) or "any"."""
+    return _chain()(form)
+
+
+def tracing_for() -> str:
+    return _chain().value or devices()[0].platform

@@ -107,6 +107,13 @@ class SamplerHints(NamedTuple):
     is_prior: Any = ()  # for each term, whether it has no data in it
 
 
+class Widths(NamedTuple):
+    """Lengths to which vectors are padded, so that edits of a model keep their shapes."""
+
+    parameters: int = 0  # of x; the functions ignore what lies beyond their own
+    estimated: int = 0
+
+
 class Observations(Protocol):
     """What a study needs to weight, hide or predict the data of any model."""
 
@@ -127,8 +134,8 @@ class Problem:
 
     Problems with the same `key` differ only in `parameters` and in the values inside
     `data`, so one compiled gradient serves them all. Every field can be pickled.
-    Parameters that were fixed when it was built may be part of the structure: to move one,
-    build the problem again with that parameter free.
+    A parameter that was fixed when it was built may be part of the structure, as a zero is:
+    to move one, build the problem again with that parameter free.
     """
 
     key: str
@@ -146,6 +153,7 @@ class Problem:
     random: RandomEffects = field(default_factory=RandomEffects)
     hints: SamplerHints = field(default_factory=SamplerHints)
     observations: Observations | None = None
+    room: Widths = field(default_factory=Widths)
     quadrature: tuple[int, ...] = ()
     """The points in each numerical integral, which were chosen to suit the start values."""
 

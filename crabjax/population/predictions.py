@@ -10,6 +10,7 @@ import pandas as pd
 
 from crabjax.inference.problem import Problem
 from crabjax.inference.solve import derive
+from crabjax.population.indexing.lifetimes import NEVER
 from crabjax.population.likelihoods.compositions.sizes import CELLS
 from crabjax.population.likelihoods.source import Source
 from crabjax.population.likelihoods.totals import TOTALS
@@ -29,6 +30,7 @@ class Predictions:
     @cached_property
     def rows(self) -> pd.DataFrame:
         table = listed(self.sources, self.source_rows)
+        table = table[table["kept_from"] < NEVER].reset_index(drop=True)
         return table.assign(survey=table["fleet"].isin(self.surveys))
 
     def predicted(self, x: np.ndarray, table: str = "totals") -> pd.DataFrame:

@@ -12,7 +12,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from crabjax.errors import InputError, unknown
-from crabjax.inference.problem import Data, ParameterTable, Problem, RandomEffects, SamplerHints
+from crabjax.inference.problem import (
+    Data,
+    ParameterTable,
+    Problem,
+    RandomEffects,
+    SamplerHints,
+    Widths,
+)
 from crabjax.model.checking.whole import check_model
 from crabjax.model.editing.faults import IN_SETTINGS
 from crabjax.model.editing.random import spelt_out
@@ -21,13 +28,14 @@ from crabjax.model.settings import formulas_in
 from crabjax.model.stock import Model
 from crabjax.population.indexing.curves import CurveTable
 from crabjax.population.indexing.formulas import Program, add_by
-from crabjax.population.indexing.lifetimes import Lifetimes
+from crabjax.population.indexing.lifetimes import NEVER, Lifetimes
+from crabjax.population.indexing.room import Room
 from crabjax.population.indexing.rules import Scope
 from crabjax.population.indexing.stock import Builder, State
 from crabjax.population.likelihoods.increments import SmallIncrements
 from crabjax.population.likelihoods.penalties import Penalties
 from crabjax.population.likelihoods.random import Deviations, processes
-from crabjax.population.likelihoods.samples import Views
+from crabjax.population.likelihoods.samples import Seen, Views
 from crabjax.population.likelihoods.source import Source, sources
 from crabjax.population.predictions import Predictions
 from crabjax.population.reference.points import SWITCHED_FAULTS, ReferencePoints
@@ -38,19 +46,29 @@ Parameters = Float[Array, " parameter"]
 
 
 def build_problem(
-    model: Model, start: Mapping[str, float] | None = None, every_series: bool = False
+    model: Model,
+    start: Mapping[str, float] | None = None,
+    every_series: bool = False,
+    roomy: bool = False,
 ) -> Problem:
-    """`start` replaces start values, fixed ones included, on the scale of estimation."""
-    scope = build_scope(model, start)
+    """`start` replaces start values, fixed ones included, on the scale of estimation.
+
+    A `roomy` problem shares its compiled programs with those of ordinary edits of the model.
+    """
+    scope = build_scope(model, start, roomy)
     engine, data, rows = build_engine(scope, every_series)
     key, names = fingerprint(engine), engine.term_names
     problem = Problem(key, scope.parameters, data, names, engine.terms, engine.derived)
+    if roomy:
+        counts = {"parameters": len(scope.parameters.names), "free": scope.parameters.free.sum()}
+        problem = replace(problem, room=Widths(*(scope.room(k, int(n)) for k, n in counts.items())))
+    counted = {names[t] for p in engine.likelihoods.values() for t in p.term[p.kept_from < NEVER]}
     predicting = replace(problem, key=f"predictions-{key}", derived=engine.predictions)
     surveys = [fleet.name for fleet in model.fleets if not fleet.fishing]
     return replace(
         problem,
         years=tuple(range(model.first_year, model.last_year + 1)),
-        anchors=frozenset(p.name for p in model.penalties if not p.reported) & set(names),
+        anchors=frozenset(names) - (counted - {p.name for p in model.penalties if not p.reported}),
         peel=engine.peel,
         random=RandomEffects(processes(scope)),
         hints=_sampler_hints(scope.model, engine),
@@ -71,7 +89,9 @@ def for_corrected_ofl(model: Model, problem: Problem) -> Problem | None:
     return replace(problem, data={**problem.data, "faults": np.zeros_like(problem.data["faults"])})
 
 
-def build_scope(model: Model, start: Mapping[str, float] | None = None) -> Scope:
+def build_scope(
+    model: Model, start: Mapping[str, float] | None = None, roomy: bool = False
+) -> Scope:
     model = check_model(spelt_out(model)).resolved()
     elements = model.elements()
     names = tuple(elements["name"])
@@ -88,7 +108,7 @@ def build_scope(model: Model, start: Mapping[str, float] | None = None) -> Scope
         [model.parameters[p].process is not None for p in elements["parameter"]], bool
     )
     table = ParameterTable(names, *stored.T.copy(), phase, random & (phase > 0))  # type: ignore[call-arg]
-    return Scope(model, table, Lifetimes(model, elements))
+    return Scope(model, table, Lifetimes(model, elements), Room(model if roomy else None))
 
 
 def fingerprint(structure: Any) -> str:
@@ -139,9 +159,10 @@ class Engine:
         self.gear, self.rates = builder.gear, {n: own.rates for n, own in builder.rates.items()}
         self.term_names = tuple(builder.term_names)
         self.estimated_from = builder.scope.lifetimes.estimated_from
-        # These two come last, when every formula and curve has been asked for.
+        # These come last, when every formula and curve has been asked for.
+        builder.fates.finish(builder.scope.room)
         self.curves = CurveTable(builder.curves)
-        self.program = Program(builder.tape)
+        self.program = Program(builder.tape, builder.scope.room)
 
     def state(self, x: Parameters, data: Data) -> State:
         values = self.program(jnp.asarray(x), data["phase"], data["last_year"])
@@ -159,7 +180,7 @@ class Engine:
         parts = (one for one in self._given(state, data) if isinstance(one[1], Source))
         return {name: source.predict(state, *given) for name, source, given in parts}
 
-    def _given(self, state: State, data: Data) -> Iterator[tuple[str, Any, tuple[Array, Data]]]:
+    def _given(self, state: State, data: Data) -> Iterator[tuple[str, Any, tuple[Seen, Data]]]:
         views = self.views(state, data["last_year"])
         for name, part in self.likelihoods.items():
             kept = part.kept_from <= data["last_year"]
@@ -190,8 +211,11 @@ def build_engine(scope: Scope, every_series: bool = False) -> tuple[Engine, Data
     likelihoods: dict[str, Any] = {}
     for source in sources():
         for name, own in source.rows_of(builder, every_series).items():
-            if len(own):
-                rows[name], likelihoods[name] = own, source(builder, views, own)
+            if needed := len(own):
+                spare = scope.room(name, needed) - needed
+                rows[name] = source.padded(own, spare) if spare else own
+                likelihoods[name] = one = source(builder, views, rows[name])
+                one.kept_from = np.append(one.kept_from[:needed], np.full(spare, NEVER))
     data = {name: likelihoods[name].data(table) for name, table in rows.items()}
     for name, part in (
         ("penalties", Penalties(builder)),

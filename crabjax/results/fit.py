@@ -323,7 +323,8 @@ def _corrected_ofl(setup: Setup, point: Point, peel: int) -> float | None:
     if not setup.model.faults():
         return None
     problem = setup.without_faults(point.problem, peel)
-    return float(derive(problem, point.x)["ofl"])
+    x = np.where(point.problem.parameters.free, point.x, problem.parameters.start)
+    return float(derive(problem, x)["ofl"])
 
 
 def has_processes(model: Any) -> bool:

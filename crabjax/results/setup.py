@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -44,7 +44,13 @@ def _checked(model: Model) -> Model:
 
 
 _FAMILIES: dict[type, Family] = {
-    Model: Family(build_problem, read_parameters, _checked, for_corrected_ofl, stock_checks),
+    Model: Family(
+        partial(build_problem, roomy=True),
+        read_parameters,
+        _checked,
+        for_corrected_ofl,
+        stock_checks,
+    ),
     Tier4Model: Family(tier4_problem, read_estimates),
 }
 

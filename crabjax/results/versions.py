@@ -70,7 +70,7 @@ def as_read(model: Model, version: str | None) -> Model | None:
 
 
 def at_estimates(model: Model, estimates: Mapping[str, Printed]) -> Problem:
-    return build_problem(model, stored_values(model, estimates))
+    return build_problem(model, stored_values(model, estimates), roomy=True)
 
 
 def with_rounding(kernel: Kernel, problem: Problem, estimates: Mapping[str, Printed]) -> Any:

@@ -110,4 +110,4 @@ def replicated(model: Model, problem: Problem, x: np.ndarray, seed: int, number:
     for process in problem.random.processes:
         x = process.drawn(x, rng)
     truth = dict(zip(problem.parameters.names, x.tolist(), strict=True))
-    return build_problem(Simulator(model, truth).draw(int(rng.integers(2**63))), truth)
+    return build_problem(Simulator(model, truth).draw(int(rng.integers(2**63))), truth, roomy=True)

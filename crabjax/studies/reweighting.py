@@ -154,5 +154,5 @@ def _self_weighted(model: Model, start: Mapping[str, float] | None) -> set[str]:
         series.name
         for series in model.size_compositions
         for value in (series.sample_size_scale, series.dispersion or 1.0)
-        if scope.term(value, model.last_year).weights
+        if scope.tape.moves[scope.term(value, model.last_year).node]
     }

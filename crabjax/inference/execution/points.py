@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from crabjax.inference.execution.batch import Call, Kernel, Steps
-from crabjax.inference.execution.programs import Builder, compiled
+from crabjax.inference.execution.programs import Builder, compiled_for_edits
 from crabjax.inference.problem import Data, Problem
 
 Points = Float[np.ndarray, "point parameter"]
@@ -32,7 +32,7 @@ def _derived(problem: Problem) -> Callable[..., Any]:
     return problem.derived
 
 
-def _over_rows(build: Builder) -> Kernel:
+def _over_rows(build: Builder, reads: str) -> Kernel:
     def build_loop(problem: Problem) -> Callable[..., Any]:
         function = jax.jit(build(problem))
 
@@ -49,16 +49,16 @@ def _over_rows(build: Builder) -> Kernel:
         return loop
 
     def stepwise(problem: Problem, points: Points, count: np.ndarray, data: Data) -> Any:
-        function = compiled(problem, build, (points[0], data))
+        function = compiled_for_edits(problem, build, reads, (points[0], data))
         rows = [function(x, data) for x in points[: int(count)]]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
 
     return Kernel(build_loop, stepwise)
 
 
-TERMS = _over_rows(_terms)
-GRADIENT = _over_rows(terms_and_gradient)  # gives (terms, gradient)
-DERIVED = _over_rows(_derived)
+TERMS = _over_rows(_terms, "terms")
+GRADIENT = _over_rows(terms_and_gradient, "terms")  # gives (terms, gradient)
+DERIVED = _over_rows(_derived, "derived")
 
 
 def on_device(data: Data) -> Data:
@@ -72,8 +72,8 @@ def at_points(kernel: Kernel, problem: Problem, points: Points, data: Data) -> S
     pieces = []
     for first in range(0, len(points), ROWS):
         rows = points[first : first + ROWS]
-        padded = np.zeros((ROWS, points.shape[1]))
-        padded[: len(rows)] = rows
+        padded = np.zeros((ROWS, max(points.shape[1], problem.room.parameters)))
+        padded[: len(rows), : points.shape[1]] = rows
         answer = yield Call(kernel, problem, (padded, np.asarray(len(rows)), data))
         leaves, tree = jax.tree.flatten(answer)
         pieces.append(jax.tree.unflatten(tree, [leaf[: len(rows)] for leaf in leaves]))

@@ -1,11 +1,14 @@
 """Compile each of a Problem's programs once, and keep its trace for the next process."""
 
+import contextlib
+import functools
 import io
 import pickle
 import sys
 import threading
 import types
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +16,7 @@ import jax
 import numpy as np
 
 from crabjax import runtime
+from crabjax.inference.execution.lifting import lift
 from crabjax.inference.execution.xla_cpu import compile_for
 from crabjax.inference.problem import Problem
 from crabjax.store.cache import cache_folder
@@ -22,7 +26,7 @@ Builder = Callable[[Problem], Callable[..., Any]]
 """Makes a pure function from a Problem's structure. It returns tuples and dicts of arrays."""
 
 _compiled: dict[tuple[Any, ...], Callable[..., Any]] = {}
-_lock = threading.RLock()
+_locks: dict[Any, Any] = {}
 
 
 def signature(args: Any) -> tuple[Any, ...]:
@@ -33,11 +37,46 @@ def signature(args: Any) -> tuple[Any, ...]:
 
 def compiled(problem: Problem, build: Builder, args: tuple[Any, ...]) -> Callable[..., Any]:
     """`build(problem)`, compiled for arguments like `args` and shared by Problems of its key."""
-    return _once((problem.key, build), args, lambda on: _compile(problem, build, args, on))
+
+    def make(platform: str) -> Callable[..., Any]:
+        name = (problem.key, build, _code_digest(problem))
+        return _compile(name, lambda: build(problem), args, platform)
+
+    return _once((problem.key, build), args, make)
+
+
+def compiled_for_edits(
+    problem: Problem, build: Builder, reads: str, args: tuple[Any, Any]
+) -> Callable[..., Any]:
+    """The same, and shared with any edit of the model that fits in the Problem's room.
+
+    The program takes x and data, and uses only the one of the Problem's functions that it `reads`.
+    """
+
+    def make(platform: str) -> Callable[..., Any]:
+        code = _code_digest(problem)
+        lifted = functools.cache(lambda: lift(getattr(problem, reads), *args))
+
+        def pack() -> bytes:
+            np.savez(file := io.BytesIO(), lifted().skeleton, *lifted().numbers)
+            return file.getvalue()
+
+        def program(numbers: Any, *args: Any) -> Any:
+            return build(replace(problem, **{reads: lifted().bound(numbers)}))(*args)  # type: ignore[arg-type]
+
+        name = (problem.key, reads, str(signature(args)), platform)
+        skeleton, *numbers = np.load(io.BytesIO(_stored(name, code, pack))).values()
+        shared, whole = (str(skeleton), build, code), (jax.device_put(numbers), *args)
+        found = _once(shared, whole, lambda on: _compile(shared, lambda: program, whole, on))
+        return functools.partial(found, whole[0])
+
+    if not problem.room.parameters:
+        return compiled(problem, build, args)
+    return _once((problem.key, build, reads), args, make)
 
 
 def compiled_function(function: Callable[..., Any], args: tuple[Any, ...]) -> Callable[..., Any]:
-    """The same for a function that belongs to no Problem."""
+    """The same for one of this package's functions that belongs to no Problem."""
     return _once(function, args, lambda on: compile_for(on, function, args))
 
 
@@ -45,9 +84,9 @@ def _once(name: Any, args: Any, make: Callable[[str], Callable[..., Any]]) -> Ca
     device = runtime.devices()[0]
     key = (name, device, signature(args))
     if key not in _compiled:
-        with _lock:  # workers wait for one compilation rather than each starting its own
+        with _locks.setdefault(key, threading.Lock()):  # workers wait for one compilation
             if key not in _compiled:
-                with runtime.computing():
+                with runtime.computing(), runtime.chain(device.platform):
                     _compiled[key] = runtime.in_float64(make(device.platform))
     return _compiled[key]
 
@@ -61,24 +100,22 @@ def fingerprint(problem: Problem, *settings: Any) -> str:
 
 
 def _compile(
-    problem: Problem, build: Builder, args: tuple[Any, ...], platform: str
+    name: tuple[str, Any, str | None], make: Callable[[], Any], args: tuple[Any, ...], platform: str
 ) -> Callable[..., Any]:
-    code = _code_digest(problem)
+    key, build, code = name
     if code is None:
-        return compile_for(platform, build(problem), args)
+        return compile_for(platform, make(), args)
 
-    leaves, tree = jax.tree.flatten(args)
-    name = (problem.key, build.__module__, build.__qualname__, str(signature(args)))
-    file = cache_folder() / "traced" / digest(*name, jax.__version__, platform, code)
-    trace = _read_trace(file)
-    if trace is None:
-        function = build(problem)
+    def export() -> bytes:
+        (leaves, tree), function = jax.tree.flatten(args), make()
         flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(tree, leaves)))
         shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
         # Left to itself, JAX exports for the best device present, and not for the one in use.
         target = "cpu" if platform == "cpu" else jax.export.default_export_platform()
-        trace = bytes(jax.export.export(flat, platforms=[target])(*shapes).serialize())
-        keep_if_possible(file, digest(trace).encode() + trace)
+        return bytes(jax.export.export(flat, platforms=[target])(*shapes).serialize())
+
+    place = (key, build.__module__, build.__qualname__, str(signature(args)), platform)
+    trace = _stored(place, code, export)
     if b"lapack" in trace:
         # JAX loads LAPACK when it lowers a call to it, which a stored trace never does.
         jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2))
@@ -87,13 +124,17 @@ def _compile(
     return compile_for(platform, lambda *args: call(*jax.tree.leaves(args)), args)
 
 
-def _read_trace(file: Path) -> bytes | None:
-    try:
+def _stored(name: tuple[Any, ...], code: str | None, make: Callable[[], bytes]) -> bytes:
+    """From the cache, unless it is missing there or damaged."""
+    file = cache_folder() / "traced" / digest(*name, jax.__version__, code)
+    with contextlib.suppress(OSError):
         stored = file.read_bytes()
-    except OSError:
-        return None
-    check, trace = stored[:64], stored[64:]
-    return trace if check == digest(trace).encode() else None
+        if stored[:64] == digest(stored[64:]).encode():
+            return stored[64:]
+    content = make()
+    if code is not None:
+        keep_if_possible(file, digest(content).encode() + content)
+    return content
 
 
 def _code_digest(problem: Problem) -> str | None:

@@ -16,9 +16,9 @@ from jaxtyping import Array
 
 from crabjax.inference.execution.batch import Kernel
 from crabjax.inference.execution.points import terms_and_gradient
-from crabjax.inference.execution.programs import compiled, compiled_function
+from crabjax.inference.execution.programs import compiled_for_edits, compiled_function
 from crabjax.inference.optimise.bounds import Box
-from crabjax.inference.problem import Data, Problem
+from crabjax.inference.problem import Data, Problem, Widths
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=30)
 _MAX_TRIALS = 20
@@ -150,7 +150,7 @@ def _build(problem: Problem) -> Callable[..., Any]:
 
 
 def _stepwise(problem: Problem, course: Course, data: Data) -> tuple[Array, Array]:
-    gradient = compiled(problem, terms_and_gradient, (course.x, data))
+    gradient = compiled_for_edits(problem, terms_and_gradient, "terms", (course.x, data))
     course = jax.device_put(course)
     state = _begin(course)
     found = gradient(state.trial, data)
@@ -172,11 +172,11 @@ def plan(
     *,
     tolerance: float,
     budget: int,
-    width: int,
+    room: Widths,
 ) -> Course:
     """A descent from `x` in coordinates where the Hessian is near the identity.
 
-    Arrays are padded to `width`, so that every phase and peel has the same shapes.
+    Arrays are padded to the `room`, so that every phase and peel has the same shapes.
     """
     # The fold is level at a bound, so a parameter that wants to leave one needs a start.
     gap = np.where(box.pressed(x[index], gradient, within=1), 0, 1e-2 * box.margin)
@@ -194,10 +194,11 @@ def plan(
     basis = vectors / np.sqrt(values) / scale[:, None]
 
     def pad(array: np.ndarray, fill: float) -> np.ndarray:
-        return np.pad(array, (0, width - len(index)), constant_values=fill)
+        return np.pad(array, (0, room.estimated - len(index)), constant_values=fill)
 
     box = Box(
         pad(box.lower, -np.inf), pad(box.upper, np.inf), pad(box.margin, 1), pad(box.reach, 1)
     )
+    x = np.pad(x, (0, max(room.parameters - len(x), 0)))
     limits = np.asarray(float(tolerance)), np.asarray(budget)
     return Course(x, pad(index, len(x)), box, pad(origin, 0), pad(basis, 0), *limits)

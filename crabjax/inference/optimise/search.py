@@ -9,7 +9,7 @@ from crabjax.inference.execution.batch import Call, Progress, Steps, silent
 from crabjax.inference.execution.points import GRADIENT, at_point, at_points, on_device
 from crabjax.inference.optimise import curvature, lbfgs
 from crabjax.inference.optimise.bounds import Box
-from crabjax.inference.problem import Data, ParameterTable, Problem
+from crabjax.inference.problem import Data, ParameterTable, Problem, Widths
 
 GRADIENT_TOLERANCE = 1e-4  # a fit with a larger projected gradient has not converged
 _POLISHED = 1e-6
@@ -103,11 +103,16 @@ class _Search:
         """Run L-BFGS for a share of the cost of a Hessian. True if it stopped of its own accord."""
         budget = max(60, round(share * len(self.index)))
         place = (self.x, self.index, self.box, self.gradient, hessian)
-        course = lbfgs.plan(*place, tolerance=tolerance, budget=budget, width=self.width)
+        course = lbfgs.plan(
+            *place,
+            tolerance=tolerance,
+            budget=budget,
+            room=Widths(self.problem.room.parameters, self.width),
+        )
         x, used = yield Call(lbfgs.DESCENT, self.problem, (course, self.data))
         self.evaluations += int(used)
         before = self.x, self.terms, self.gradient
-        yield from self.move_to(np.array(x))
+        yield from self.move_to(np.array(x[: len(self.x)]))
         if not self.finite:
             self.x, self.terms, self.gradient = before
         self.serving = (self.index, hessian) if used < len(self.index) / 3 else None
@@ -227,7 +232,7 @@ def _through(
     index = estimated(table)
     x = np.array(table.start, float)
     x[table.free] = np.clip(x, table.lower, table.upper)[table.free]
-    width = 32 * -(-max(width, len(index)) // 32)
+    width = 32 * -(-max(width, len(index), problem.room.estimated) // 32)
     search = _Search(problem, data, index, width, x, np.empty(0), np.empty(0))
 
     hessian = np.full((len(index), len(index)), np.nan)
@@ -294,7 +299,7 @@ def refit(problem: Problem, last: Warm, changed: np.ndarray) -> Steps[Warm]:
         hessian[np.ix_(~fresh, ~fresh)] = last.hessian[np.ix_(kept, kept)]
         budget = max(100, len(index))
         course = lbfgs.plan(
-            *place, hessian, tolerance=_FINEST_WHEN_WARM, budget=budget, width=width
+            *place, hessian, tolerance=_FINEST_WHEN_WARM, budget=budget, room=Widths(0, width)
         )
         reached, steps = yield Call(lbfgs.DESCENT, problem, (course, data))
         x, used = np.array(reached), used + int(fresh.sum() + steps) + 1

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from crabjax import runtime
+
 Limits = Float[np.ndarray, "..."]
 MOST_POINTS = 80
 
@@ -84,5 +86,6 @@ def probability_below(
         return 1 + inner * x / (shape + k), None
 
     ones = jnp.ones(jnp.broadcast_shapes(shape.shape, x.shape))
-    series = jax.lax.scan(nest, ones, jnp.arange(terms - 1.0, 0, -1))[0]
+    orders = jnp.arange(terms - 1.0, 0, -1)
+    series = jax.lax.scan(nest, ones, orders, unroll=runtime.tracing_for() != "cpu")[0]
     return series * jnp.exp(shape * jnp.log(x) - x - log_gamma(shape + 1))

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from crabjax.population.dynamics.molt import Molt, Numbers, molt
 from crabjax.population.dynamics.mortality import Rate
+from crabjax.population.dynamics.recurrence import recur
 
 Growth = Float[Array, "period sex size new_size"]
 
@@ -59,13 +60,11 @@ def history(
     calendar: Calendar, growth: Growth, first: Numbers, years: Year
 ) -> tuple[Float[Array, "year sex maturity shell size"], ...]:
     """Numbers at the start of each season of every year."""
-    changing = jax.tree.map(lambda a: a if len(a) > 1 else None, years)
 
-    def step(numbers: Numbers, rates: Year) -> tuple[Numbers, tuple[Numbers, ...]]:
-        year = jax.tree.map(lambda a, b: a[0] if b is None else b, years, rates)
-        return pass_year(calendar, growth, numbers, year)
+    def barren(year: Year) -> Year:
+        return year._replace(recruits=jnp.zeros_like(year.recruits))
 
-    return jax.lax.scan(step, first, changing)[1]
+    return recur(partial(pass_year, calendar, growth), first, years, barren)
 
 
 def equilibrium(

@@ -95,7 +95,9 @@ class CurveTable:
         by_form: dict[_Form, list[_Row]] = defaultdict(list)
         for row in curves.rows:
             by_form[row.form].append(row)
-        self.position = np.argsort([curves.rows[row] for rows in by_form.values() for row in rows])
+        by_form = {f: curves.scope.room.padded(str(f), rows) for f, rows in by_form.items()}
+        order = [curves.rows[row] for rows in by_form.values() for row in rows]
+        self.position = np.unique(order, return_index=True)[1]
         self.groups = [
             (
                 form,

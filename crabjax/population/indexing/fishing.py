@@ -38,8 +38,8 @@ class CaptureRates:
                     self._paint(rule, [cell], self._from_effort(rule, rule.from_effort, cell))
         if "effort_left_out_of_mean_f" in scope.model.conventions:
             self.recorded = self._own_rates.copy()
-        self.rates[:, -1] = self.recorded[:, -1] = ZERO
-        self.open[-1] = False
+        self.rates[:, scope.end :] = self.recorded[:, scope.end :] = ZERO
+        self.open[scope.end :] = False
 
     def effort_residuals(self) -> Iterator["EffortResidual"]:
         """Log differences between effort and what the capture rate implies, where fitted."""
@@ -73,7 +73,7 @@ class CaptureRates:
                 self.recorded[season, rows, sex, maturity, each] = by_year[rows]
 
     def _calibration_rows(self, fit: FromEffort) -> list[int]:
-        return [row for row in self.scope.rows(fit.years) if row < len(self.scope.years) - 1]
+        return [row for row in self.scope.rows(fit.years) if row < self.scope.end]
 
     def _own_rate(self, row: int, cell: tuple[int, ...]) -> Term:
         tape = self.scope.tape

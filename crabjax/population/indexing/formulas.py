@@ -15,6 +15,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.special import expit
 
+from crabjax.population.indexing.room import Room
+
 Nodes = Int[np.ndarray, "..."]
 ZERO, ONE = 0, 1
 
@@ -86,6 +88,7 @@ class Tape:
     def __init__(self) -> None:
         self.nodes: list[_Node] = []
         self.starts: list[float] = []
+        self.moves: list[bool] = []  # whether a node depends on anything that is estimated
         self._numbers: dict[_Node, int] = {}
         self.term(0.0).node, self.term(1.0).node
 
@@ -93,18 +96,19 @@ class Tape:
         return value if isinstance(value, Term) else Term(self, float(value))
 
     def at(self, node: int) -> Term:
-        if self.is_constant(node):
+        if self.nodes[node].operation == "constant":
             return self.term(self.starts[node])
         return Term(self, 0.0, ((int(node), 1.0),))
 
-    def is_constant(self, nodes: Nodes | int) -> bool:
-        return all(self.nodes[node].operation == "constant" for node in np.unique(nodes))
+    def is_known(self, nodes: Nodes) -> bool:
+        """Whether their start values are their values in every fit."""
+        return not any(self.moves[node] for node in np.unique(nodes))
 
-    def stored(self, position: int, start: float) -> Term:
-        return self._add(_Node("stored", (), (position,)), start)
+    def stored(self, position: int, start: float, free: bool) -> Term:
+        return self._add(_Node("stored", (), (position,)), start, free)
 
     def phase(self, last: int) -> Term:
-        return self._add(_Node("phase"), last)
+        return self._add(_Node("phase"), last, True)
 
     def apply(self, operation: str, *terms: Term) -> Term:
         with np.errstate(all="ignore"):
@@ -134,35 +138,39 @@ class Tape:
             node = _Node("linear", *(tuple(column) for column in zip(*weights, strict=True)))
         return self._add(node, term.start).weights[0][0]
 
-    def _add(self, node: _Node, start: float) -> Term:
+    def _add(self, node: _Node, start: float, moves: bool = False) -> Term:
         if node not in self._numbers:
             self._numbers[node] = len(self.nodes)
             self.nodes.append(node)
             self.starts.append(float(start))
+            by_peel = node.operation in ("sum", "mean")
+            self.moves.append(moves or by_peel or any(self.moves[n] for n in node.operands))
         return Term(self, 0.0, ((self._numbers[node], 1.0),))
 
 
 class Program:
     """A finished tape, in the order of calculation."""
 
-    def __init__(self, tape: Tape) -> None:
+    def __init__(self, tape: Tape, room: Room | None = None) -> None:
+        room = room or Room()
         depth: list[int] = []
         groups: dict[tuple[int, str], list[int]] = defaultdict(list)
         for number, node in enumerate(tape.nodes):
             depth.append(1 + max((depth[operand] for operand in node.operands), default=-1))
             groups[depth[-1], node.operation].append(number)
         constant, stored, phase = (groups.pop((0, kind), []) for kind in _INPUTS)
-        order = [*constant, *stored, *phase, *(n for key in sorted(groups) for n in groups[key])]
-        self.position = np.argsort(order)
+        constant, stored = room.padded("constants", constant), room.padded("stored", stored)
+        steps = {key: room.padded(f"nodes {key}", groups[key]) for key in sorted(groups)}
+        order = [*constant, *stored, *phase, *(n for nodes in steps.values() for n in nodes)]
+        self.position = np.unique(order, return_index=True)[1]
         self.constants = np.array([tape.starts[n] for n in constant])
         self.stored = np.array([tape.nodes[n].numbers[0] for n in stored], int)
         self.has_phase = bool(phase)
-        self.steps = [
-            self._step(key[1], [tape.nodes[n] for n in groups[key]]) for key in sorted(groups)
-        ]
+        self.steps = [self._step(key, [tape.nodes[n] for n in steps[key]], room) for key in steps]
 
-    def _step(self, operation: str, nodes: list[_Node]) -> tuple[str, np.ndarray, np.ndarray]:
-        width = max(len(node.operands) for node in nodes)
+    def _step(self, key: tuple[int, str], nodes: list[_Node], room: Room) -> tuple[Any, ...]:
+        operation, width = key[1], max(len(node.operands) for node in nodes)
+        width = room(f"operands {key}", width) if operation in ("sum", "mean") else width
         operands = np.full((len(nodes), width), ZERO)
         numbers = np.full(operands.shape, 0.0 if operation == "linear" else np.inf)
         for row, node in enumerate(nodes):

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from crabjax.model.fleets import Fleet
 from crabjax.population.indexing.curves import CurveList, Curves
 from crabjax.population.indexing.formulas import ONE, ZERO, Values
+from crabjax.population.indexing.room import Room
 
 # A fate's share of captured crab is a + b*r + h*(c + d*r): r is retention, h handling mortality.
 FATES = {
@@ -18,6 +18,8 @@ FATES = {
     "discarded_padded": (1.0 + 1e-8, -1.0, 0.0, 0.0),
     "killed": (0.0, 1.0, 1.0, -1.0),
 }
+
+_NOTHING = (0, ZERO, ONE, ZERO, ZERO, ZERO)  # the first row
 
 
 class Gear(NamedTuple):
@@ -51,7 +53,11 @@ class FateCurves:
     """Selectivity times the share that meets a fate. Each distinct one is a row of a table."""
 
     def __init__(self) -> None:
-        self.rows: dict[tuple[int, ...], int] = {}
+        self.rows: dict[tuple[int, ...], int] = {_NOTHING: 0}
+
+    def finish(self, room: Room) -> None:
+        """Call once every row has been asked for."""
+        self.table = np.array(room.padded("fates", list(self.rows)))
 
     def row(self, gear: Gear, cell: tuple[int, ...], fate: str) -> int:
         selectivity, availability, retention, most, landed, handling, _ = (
@@ -62,7 +68,7 @@ class FateCurves:
             retention, most = ZERO, ZERO
         key = (list(FATES).index(fate), selectivity, availability, retention, most, handling)
         if ZERO in (selectivity, availability):
-            key = (0, ZERO, ONE, ZERO, ZERO, ZERO)
+            key = _NOTHING
         return self.rows.setdefault(key, len(self.rows))
 
     def rows_where(self, gear: Gear, wanted: np.ndarray, fate: str) -> np.ndarray:
@@ -75,9 +81,7 @@ class FateCurves:
         return rows
 
     def __call__(self, values: Values, curves: Curves) -> Float[Array, "row size"]:
-        if not self.rows:
-            return jnp.zeros((0, curves.table.shape[1]))
-        fate, selectivity, availability, retention, most, handling = np.array(list(self.rows)).T
+        fate, selectivity, availability, retention, most, handling = self.table.T
         a, b, c, d = np.array(list(FATES.values()))[fate].T[..., None]
         kept = values(most[:, None]) * curves(retention)
         share = a + b * kept + values(handling[:, None]) * (c + d * kept)

@@ -10,6 +10,7 @@ from crabjax.model.editing.random import process_parameters
 from crabjax.model.stock import Model
 
 ALWAYS = 0  # a year that no peel reaches
+NEVER = 10_000  # and one that no model reaches
 
 _SEEN_BY_THE_LAST_SURVEY = ("growth", "molting", "indices")
 _TIMELESS = ("initial", "size_compositions")

@@ -65,7 +65,7 @@ class Mortality:
 
 
 def _require_whole_years(scope: Scope, shares: Nodes) -> None:
-    totals = np.asarray(scope.tape.starts)[shares].sum(0)[:-1]
+    totals = np.asarray(scope.tape.starts)[shares].sum(0)[: scope.end]
     wrong = np.flatnonzero(~(np.abs(totals - 1) < 1e-3))
     if wrong.size:
         problem = (

@@ -31,7 +31,7 @@ class Recruitment:
                 (rule.form, min(rule.last_bin or n_bins, n_bins), tuple(n)) for n in nodes.tolist()
             ]
             scope.paint(chosen, rule, np.array([shapes.setdefault(k, len(shapes)) for k in keys]))
-        chosen[-1] = chosen[-2]
+        chosen[scope.end :] = chosen[scope.end - 1]
         by_form = defaultdict(list)
         for key in (key for key, number in shapes.items() if number in chosen):
             by_form[key[0]].append(key)

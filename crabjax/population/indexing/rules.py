@@ -14,18 +14,22 @@ from crabjax.model.settings import Value, formulas_in
 from crabjax.model.stock import Model
 from crabjax.population.indexing.formulas import ZERO, Nodes, Tape, Term
 from crabjax.population.indexing.lifetimes import ALWAYS, Lifetimes
+from crabjax.population.indexing.room import Room
 
 MATURITIES = ("immature", "mature")
 SHELLS = ("new", "old")
 
 
 class Scope:
-    """Arrays by year have one more row than the model has years, for the last survey."""
+    """Arrays by year have a row for the last survey, at `end`. Any spare rows repeat that one."""
 
-    def __init__(self, model: Model, parameters: ParameterTable, lifetimes: Lifetimes) -> None:
+    def __init__(
+        self, model: Model, parameters: ParameterTable, lifetimes: Lifetimes, room: Room
+    ) -> None:
         self.model, self.parameters, self.lifetimes = model, parameters, lifetimes
-        self.tape = Tape()
-        self.years = np.arange(model.first_year, model.last_year + 2)
+        self.tape, self.room, self.end = Tape(), room, model.last_year + 1 - model.first_year
+        rows = np.arange(room("years", self.end + 1, spare=2))
+        self.years = model.first_year + np.minimum(rows, self.end)
         self.sizes = model.midpoints
         self.classes = (len(model.sexes), 1 + model.tracks_maturity, 1 + model.tracks_shell)
         self.last_bin = [model.last_bin.get(sex, model.n_bins) for sex in model.sexes]
@@ -109,13 +113,18 @@ class Scope:
         position = self.positions.get(name if label is None else f"{name}[{label}]")
         if position is None:
             return self.tape.term(0.0)
-        start, parameter = self.parameters.start[position], self.model.parameters[name]
-        free = self.parameters.free[position]
-        stored = self.tape.stored(position, start) if free else self.tape.term(start)
+        parameter = self.model.parameters[name]
+        stored = self.stored(position)
         if parameter.scale == "logit":
             share = self.tape.apply("logistic", stored)
             return share * (parameter.upper - parameter.lower) + parameter.lower
         return self.tape.apply("exp", stored) if parameter.scale == "log" else stored
+
+    def stored(self, position: int) -> Term:
+        """A fixed value is read from x too, so that it can be edited. A fixed zero drops out."""
+        start, free = self.parameters.start[position], self.parameters.free[position]
+        known = not free and (start == 0 or np.isinf(start))
+        return self.tape.term(start) if known else self.tape.stored(position, start, free)
 
     def span(self, names: Iterable[Name], axis: str) -> list[int]:
         """The years, or the bins, of the whole vectors among `names`."""
@@ -183,7 +192,7 @@ class Scope:
                 terms += [self._evaluate(argument, self.model.first_year, b) for b in bins]
                 years += [ALWAYS] * len(bins)
                 continue
-            for year in own_years or self.years[:-1].tolist():
+            for year in own_years or self.years[: self.end].tolist():
                 terms.append(self._evaluate(argument, year, None))
                 years.append(self.penalised_from(names, year))
         return self.tape.total(terms, years, mean=tree.function == "mean")

@@ -103,7 +103,7 @@ def probability_curves(curves: CurveList, rules: Iterable[Probability], default:
     for rule in rules:
         scope.paint(canvas, rule, curves.by_year(rule.probability, rule.years))
     # No molt happens in the year of the last survey, and it would only add distinct curves.
-    canvas[-1] = canvas[-2]
+    canvas[scope.end :] = canvas[scope.end - 1]
     return squeezed(canvas[..., 0, 0], [0])
 
 

@@ -12,7 +12,7 @@ from crabjax.model.editing.random import parameter_name
 from crabjax.model.stock import Model
 from crabjax.population.indexing.stock import Builder, State
 from crabjax.population.likelihoods.densities import HALF_LOG_TWO_PI, normal_kernel
-from crabjax.population.likelihoods.samples import Views
+from crabjax.population.likelihoods.samples import Seen, Views
 from crabjax.population.likelihoods.source import Prediction, Source
 
 
@@ -36,7 +36,7 @@ class Covariates(Source):
 
         self.nodes = np.array(list(map(truth, rows["series"], rows["year"])))
 
-    def predict(self, state: State, views: Array, data: Data) -> Prediction:
+    def predict(self, state: State, views: Seen, data: Data) -> Prediction:
         return {"mean": state.values(self.nodes)}
 
     def nll(self, found: Prediction, data: Data) -> Float[Array, " row"]:

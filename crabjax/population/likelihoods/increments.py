@@ -16,7 +16,7 @@ from crabjax.population.dynamics.growth import post_molt_size
 from crabjax.population.indexing.growth import growth_rule, mean_and_scale
 from crabjax.population.indexing.lifetimes import ALWAYS
 from crabjax.population.indexing.stock import Builder, State
-from crabjax.population.likelihoods.samples import Views
+from crabjax.population.likelihoods.samples import Seen, Views
 from crabjax.population.likelihoods.source import Part, Prediction, Source
 
 _SMALLEST_SHAPE = 1e-4
@@ -40,7 +40,7 @@ class Increments(Source):
             rows["year"].to_numpy() - builder.survey_lead, scope.model.last_year
         )
 
-    def predict(self, state: State, views: Array, data: Data) -> Prediction:
+    def predict(self, state: State, views: Seen, data: Data) -> Prediction:
         a, b, reference, exponent, scale = state.values(self.nodes)
         grown = post_molt_size(data["size"], a, b, reference, exponent)
         return {"mean": grown - data["size"], "scale": scale}
@@ -86,7 +86,7 @@ class SmallIncrements(Part):
         self.weight, self.threshold, self.size = table[1:4]
         self.kept_from = np.full(len(rows), ALWAYS)
 
-    def __call__(self, state: State, views: Array, data: Data) -> Float[Array, " row"]:
+    def __call__(self, state: State, views: Seen, data: Data) -> Float[Array, " row"]:
         increment = post_molt_size(self.size, *state.values(self.nodes)) - self.size
         return self.weight * _PENALTY_SCALE * jnp.minimum(increment - self.threshold, 0.0) ** 2
 

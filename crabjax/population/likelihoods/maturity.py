@@ -14,7 +14,7 @@ from crabjax.model.observations import observed_from
 from crabjax.model.stock import Model
 from crabjax.population.indexing.formulas import gather
 from crabjax.population.indexing.stock import Builder, State
-from crabjax.population.likelihoods.samples import Request, Samples, Views
+from crabjax.population.likelihoods.samples import Request, Samples, Seen, Views
 from crabjax.population.likelihoods.source import Prediction, Source
 
 
@@ -43,15 +43,15 @@ class Maturity(Source):
             inside = (edges[:-1] <= size) & (size < edges[1:])
             shares.append(inside @ overlaps(model, edges))
             kept_from.append(observed_from(year, season, "stock", builder.survey_lead))
-        self.samples = Samples(builder, views, requests)
+        self.samples = Samples(builder, views, builder.scope.room.padded("ogives", list(requests)))
         self.picks, self.shares = np.array(picks).T, np.array(shares)
         self.kept_from = np.array(kept_from)
         self.offset = np.array([s.offset for s in rows["settings"]])
         pairs = zip(rows["settings"], rows["year"], strict=True)
         self.catchability = np.array([builder.scope.term(s.catchability, y).node for s, y in pairs])
 
-    def predict(self, state: State, views: Array, data: Data) -> Prediction:
-        seen = self.samples.at_unit_rate(state, views) * self.samples.rates(state)[:, None]
+    def predict(self, state: State, views: Seen, data: Data) -> Prediction:
+        seen = self.samples.at_unit_rate(views) * self.samples.rates(state)[:, None]
         in_bin = (gather(seen, self.picks) * self.shares).sum(2)
         mature, immature = in_bin * state.values(self.catchability)
         total = mature + immature + self.offset

@@ -16,10 +16,11 @@ from crabjax.model.parameters import DENSITIES as FIELDS
 from crabjax.model.parameters import Density, Parameter, Penalty, Prior
 from crabjax.model.settings import formulas_in
 from crabjax.population.indexing.formulas import ZERO, Term, gather
-from crabjax.population.indexing.lifetimes import ALWAYS
+from crabjax.population.indexing.lifetimes import ALWAYS, NEVER
 from crabjax.population.indexing.rules import Scope
 from crabjax.population.indexing.stock import Builder, State
 from crabjax.population.likelihoods.densities import DENSITIES, HALF_LOG_TWO_PI, MISSTATED
+from crabjax.population.likelihoods.samples import Seen
 from crabjax.population.likelihoods.source import Part
 
 _DIFFERENCES = {0: (0.0, 0.0, 1.0), 1: (0.0, -1.0, 1.0), 2: (1.0, -2.0, 1.0)}
@@ -53,12 +54,15 @@ class Penalties(Part):
         entries: dict[tuple[str, bool], list[tuple[int, ...]]] = defaultdict(list)
         for distribution, entry, arguments in _entries(builder):
             entries[distribution, entry.size_bin > 0].append((*entry, *arguments))
-        self.groups = [(*key, np.array(rows).T) for key, rows in entries.items()]
+        self.groups = []
+        for key, rows in entries.items():
+            idle = (rows[-1][0], NEVER, *rows[-1][2:])
+            self.groups.append((*key, np.array(builder.scope.room.padded(str(key), rows, idle)).T))
         self.term, self.kept_from = np.hstack(
             [np.zeros((2, 0), int), *(g[2][:2] for g in self.groups)]
         )
 
-    def __call__(self, state: State, views: Array, data: Data) -> Float[Array, " row"]:
+    def __call__(self, state: State, views: Seen, data: Data) -> Float[Array, " row"]:
         terms = []
         for distribution, on_curve, table in self.groups:
             entry, arguments = _Entry(*table[:9]), table[9:]
@@ -129,7 +133,8 @@ def _prior_points(scope: Scope, name: str, parameter: Parameter, prior: Prior) -
     when_fixed = "priors_on_fixed_parameters" in scope.model.conventions
     for label in (None,) if labels is None else labels:
         position = scope.positions[name if label is None else f"{name}[{label}]"]
-        if not (when_fixed or scope.parameters.free[position] or prior.differences):
+        counts = when_fixed or scope.parameters.free[position] or prior.differences
+        if not (counts or scope.room.spare):  # with room, it waits for the parameter to be freed
             continue
         value, width = scope.element(name, label), parameter.upper - parameter.lower
         if prior.of == "log_variance":
@@ -142,6 +147,7 @@ def _prior_points(scope: Scope, name: str, parameter: Parameter, prior: Prior) -
             value = (value - parameter.lower) / width
         stays = scope.keeps_peeled or (when_fixed and not parameter.years)
         kept_from = ALWAYS if stays else int(scope.lifetimes.estimated_from[position])
+        kept_from = kept_from if counts else NEVER
         year = label if label and parameter.years else scope.model.first_year
         yield _Point(value, year, label if parameter.bins else None, kept_from)
 

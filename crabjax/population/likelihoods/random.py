@@ -10,6 +10,7 @@ from crabjax.population.indexing.formulas import ZERO
 from crabjax.population.indexing.rules import Scope
 from crabjax.population.indexing.stock import Builder, State
 from crabjax.population.likelihoods.densities import HALF_LOG_TWO_PI, normal_kernel
+from crabjax.population.likelihoods.samples import Seen
 from crabjax.population.likelihoods.source import Part
 
 
@@ -40,17 +41,10 @@ class Deviations(Part):
     """A peel drops the deviations of its lost years, which would integrate to one."""
 
     def __init__(self, builder: Builder) -> None:
-        scope, table = builder.scope, builder.scope.parameters
+        scope = builder.scope
 
         def node(position: int | None) -> int:
-            if position is None:
-                return ZERO
-            start = table.start[position]
-            return (
-                scope.tape.stored(position, start)
-                if table.free[position]
-                else scope.tape.term(start)
-            ).node
+            return ZERO if position is None else scope.stored(position).node
 
         self.processes = processes(scope)
         self.nodes = [
@@ -61,7 +55,7 @@ class Deviations(Part):
         self.term = np.array([builder.term(f"random/{name}") for name, _ in members], int)
         self.kept_from = scope.lifetimes.estimated_from[[member for _, member in members]]
 
-    def __call__(self, state: State, views: Array, data: Data) -> Float[Array, " row"]:
+    def __call__(self, state: State, views: Seen, data: Data) -> Float[Array, " row"]:
         terms = []
         for process, nodes in zip(self.processes, self.nodes, strict=True):
             values = state.values(nodes)

@@ -5,18 +5,20 @@ in one year and sex, times one of the gear's curves and a rate.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from crabjax.population.indexing.formulas import ONE, gather
+from crabjax.population.indexing.formulas import ONE, ZERO, gather
 from crabjax.population.indexing.rules import MATURITIES, SHELLS
 from crabjax.population.indexing.stock import Builder, State
 
 Label = tuple[str | None, str | None, str | None]  # sex, maturity and shell; None means all
+
+Seen = Sequence[Float[Array, "piece size"]]
 
 
 class View(NamedTuple):
@@ -52,6 +54,7 @@ class Views:
         self.years, self.classes = builder.scope.years, builder.scope.classes
         self.views: dict[View, int] = {}
         self.timings: list[np.ndarray] = []
+        self.wanted: list[np.ndarray] = []  # for each `Samples`, its pieces' view rows and curves
 
     def pieces(self, builder: Builder, request: Request) -> list[Piece]:
         gear, row = builder.gear[request.fleet], request.year - int(self.years[0])
@@ -79,10 +82,13 @@ class Views:
             )
         return pieces
 
-    def __call__(self, state: State, last_year: Array) -> Float[Array, "view_row size"]:
-        views = [self._view(state, view, last_year) for view in self.views]
-        n_bins = state.fates.shape[1]
-        return jnp.stack(views).reshape(-1, n_bins) if views else jnp.zeros((0, n_bins))
+    def __call__(self, state: State, last_year: Array) -> Seen:
+        """The pieces of each `Samples`, at a rate of 1."""
+        if not self.views:
+            return []
+        views = jnp.stack([self._view(state, view, last_year) for view in self.views])
+        views = views.reshape(-1, views.shape[-1])
+        return [gather(views, rows) * gather(state.fates, curves) for rows, curves in self.wanted]
 
     def _view(self, state: State, view: View, last_year: Array) -> Float[Array, "year sex size"]:
         chosen = np.zeros((*self.classes[1:], 1))
@@ -132,19 +138,19 @@ class Views:
 class Samples:
     """The pieces of a list of samples."""
 
-    def __init__(self, builder: Builder, views: Views, requests: Iterable[Request]) -> None:
+    def __init__(self, builder: Builder, views: Views, requests: Sequence[Request]) -> None:
         pieces = [
             (i, *p) for i, request in enumerate(requests) for p in views.pieces(builder, request)
         ]
-        self.sample, self.view_row, self.curve, self.rate = np.array(pieces, int).reshape(-1, 4).T
+        self.number = len(views.wanted)
+        if len(pieces) != len(requests):  # or they have the room of their requests
+            nothing = (len(requests) - 1, 0, 0, ZERO)
+            pieces = builder.scope.room.padded(f"pieces {self.number}", pieces, nothing)
+        self.sample, view_row, curve, self.rate = np.array(pieces, int).reshape(-1, 4).T
+        views.wanted.append(np.array([view_row, curve]))
 
-    def at_unit_rate(self, state: State, views: Array) -> Float[Array, "piece size"]:
-        return _own_rows(views, self.view_row) * _own_rows(state.fates, self.curve)
+    def at_unit_rate(self, views: Seen) -> Float[Array, "piece size"]:
+        return views[self.number]
 
     def rates(self, state: State) -> Float[Array, " piece"]:
         return state.values(self.rate)
-
-
-def _own_rows(table: Array, rows: np.ndarray) -> Array:
-    """Gathers from just the stretch in use, which is all that the gradient then has to fill."""
-    return gather(table[rows.min() : rows.max() + 1], rows - rows.min())

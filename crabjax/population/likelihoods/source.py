@@ -14,7 +14,7 @@ from crabjax.inference.problem import Data
 from crabjax.model.observations import KINDS
 from crabjax.model.stock import Model
 from crabjax.population.indexing.stock import Builder, State
-from crabjax.population.likelihoods.samples import Views
+from crabjax.population.likelihoods.samples import Seen, Views
 
 Prediction = dict[str, Array]
 
@@ -25,7 +25,7 @@ class Part:
     term: np.ndarray  # of the objective, for each row
     kept_from: np.ndarray  # the earliest last year that keeps each row
 
-    def __call__(self, state: State, views: Array, data: Data) -> Float[Array, " row"]:
+    def __call__(self, state: State, views: Seen, data: Data) -> Float[Array, " row"]:
         raise NotImplementedError
 
 
@@ -49,6 +49,11 @@ class Source(Part):
         rows = table[table["series"].isin(list(settings)) & inside]
         return {kind: rows.assign(settings=[settings[name] for name in rows["series"]])}
 
+    @staticmethod
+    def padded(rows: Any, spare: int) -> Any:
+        """With more rows, which only fill the room. The engine never keeps them."""
+        return pd.concat([rows, *[rows.tail(1).assign(counted=False)] * spare], ignore_index=True)
+
     def __init__(self, builder: Builder, views: Views, rows: Any) -> None:
         self.term = np.array([builder.term(series.term) for series in rows["settings"]])
         self.kept_from = np.minimum(rows["year"].to_numpy(), builder.model.last_year)
@@ -57,13 +62,13 @@ class Source(Part):
         columns = {name: rows[name].fillna(1.0).to_numpy(float) for name in self.numbers}
         return {"weight": np.array([series.weight for series in rows["settings"]]), **columns}
 
-    def predict(self, state: State, views: Array, data: Data) -> Prediction:
+    def predict(self, state: State, views: Seen, data: Data) -> Prediction:
         raise NotImplementedError
 
     def nll(self, found: Prediction, data: Data) -> Float[Array, " row"]:
         raise NotImplementedError
 
-    def __call__(self, state: State, views: Array, data: Data) -> Float[Array, " row"]:
+    def __call__(self, state: State, views: Seen, data: Data) -> Float[Array, " row"]:
         return self.nll(self.predict(state, views, data), data)
 
     def draw(self, model: Model, rows: Any, found: Any, rng: Generator, tables: dict) -> None:

@@ -13,7 +13,7 @@ from crabjax.model.stock import Model
 from crabjax.population.indexing.formulas import gather
 from crabjax.population.indexing.rules import distinct
 from crabjax.population.indexing.stock import Builder, State
-from crabjax.population.likelihoods.samples import Views
+from crabjax.population.likelihoods.samples import Seen, Views
 from crabjax.population.likelihoods.source import Prediction, Source
 
 
@@ -40,11 +40,11 @@ class Tags(Source):
             (rows["years_at_liberty"] - 1, period, sex, bins("release_size")), shape
         )
         releases, which = distinct(release, curve)
-        self.release, self.curve = releases.T
+        self.release, self.curve = np.array(builder.scope.room.padded("releases", list(releases))).T
         self.cell = which * n_bins + bins("recapture_size")
         self.offset = np.array([s.offset for s in rows["settings"]])
 
-    def predict(self, state: State, views: Array, data: Data) -> Prediction:
+    def predict(self, state: State, views: Seen, data: Data) -> Prediction:
         """The chance of each recapture bin, for each distinct kind of release."""
         p_molt = state.years.molt.p_molt[0, :, :, None]
         one_year = p_molt * state.growth + (1 - p_molt) * np.eye(p_molt.shape[1])

@@ -14,7 +14,7 @@ from crabjax.model.stock import Model
 from crabjax.population.indexing.formulas import ONE, ZERO, add_by, gather
 from crabjax.population.indexing.stock import Builder, State
 from crabjax.population.likelihoods.densities import HALF_LOG_TWO_PI
-from crabjax.population.likelihoods.samples import Request, Samples, Views
+from crabjax.population.likelihoods.samples import Request, Samples, Seen, Views
 from crabjax.population.likelihoods.source import Prediction, Source
 
 TOTALS = "kind series fleet year position observed cv predicted residual sd fitted unit"
@@ -77,7 +77,7 @@ class Totals(Source):
                 ]
             )
 
-        self.samples = Samples(builder, views, rows["request"])
+        self.samples = Samples(builder, views, list(rows["request"]))
         self.kept_from = rows["kept_from"].to_numpy()
         self.catchability, self.extra_cv = nodes("catchability", ONE), nodes("extra_cv", ZERO)
         self.likelihood = np.array([s.likelihood for s in series])
@@ -89,13 +89,13 @@ class Totals(Source):
         self.has_effort = rows["effort"].to_numpy() > 0
         self.series = pd.factorize(np.array([s.name for s in series]))[0]
 
-    def expected(self, state: State, views: Array) -> tuple[Array, Array]:
+    def expected(self, state: State, views: Seen) -> tuple[Array, Array]:
         """Each row's prediction, and the same at a capture rate of 1."""
-        pieces, n = self.samples.at_unit_rate(state, views).sum(1), len(self.term)
+        pieces, n = self.samples.at_unit_rate(views).sum(1), len(self.term)
         predicted = add_by(pieces * self.samples.rates(state), self.samples.sample, n)
         return predicted * state.values(self.catchability), add_by(pieces, self.samples.sample, n)
 
-    def predict(self, state: State, views: Array, data: Data) -> Prediction:
+    def predict(self, state: State, views: Seen, data: Data) -> Prediction:
         """With each row's residual and its variance, on the scale of its likelihood."""
         predicted, at_unit_rate = self.expected(state, views)
         use = data["use"] * data["kept"]

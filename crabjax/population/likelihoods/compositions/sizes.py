@@ -1,7 +1,8 @@
 """Predicted size compositions, and their terms of the objective."""
 
 from collections.abc import Sequence
-from itertools import groupby, islice
+from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import jax.numpy as jnp
@@ -24,7 +25,7 @@ from crabjax.population.likelihoods.compositions.forms import (
     draw_sizes,
 )
 from crabjax.population.likelihoods.compositions.rows import Composition, bin_map, compositions
-from crabjax.population.likelihoods.samples import Samples, Views
+from crabjax.population.likelihoods.samples import Samples, Seen, Views
 from crabjax.population.likelihoods.source import Prediction, Source
 
 CELLS = "series fleet year sample group likelihood sex maturity shell size observed predicted"
@@ -43,6 +44,10 @@ class Compositions(Source):
             rows.setdefault(f"compositions/{row.leader.likelihood}", []).append(row)
         return rows
 
+    @staticmethod
+    def padded(rows: Any, spare: int) -> Any:
+        return rows + [replace(rows[-1], joined=("", n, 0), sample_size=0.0) for n in range(spare)]
+
     def __init__(self, builder: Builder, views: Views, rows: Sequence[Composition]) -> None:
         model, scope = builder.model, builder.scope
 
@@ -55,7 +60,7 @@ class Compositions(Source):
         self.catchability = nodes(lambda row: row.series.catchability)
         self.scale = nodes(lambda row: row.leader.sample_size_scale)
         self.dispersion = nodes(lambda row: row.leader.dispersion or 1.0)
-        known = builder.tape.is_constant(self.scale)
+        known = builder.tape.is_known(self.scale)
         self.known_scale = np.asarray(builder.tape.starts)[self.scale] if known else None
         self.compressed = any(row.series.tails for row in rows)
         self.habits = tuple(name for name in model.conventions if "tails" in name)
@@ -80,8 +85,11 @@ class Compositions(Source):
         )
         self.maps = maps = {row.series.name: bin_map(model, row.series) for row in rows}
         padded = {k: np.pad(m, ((0, 0), (0, widths.max() - m.shape[1]))) for k, m in maps.items()}
-        runs = groupby((padded[row.series.name] for row in rows), key=lambda m: m.tobytes())
-        self.bin_maps = [(run[0], len(run)) for run in (list(run) for _, run in runs)]
+        distinct = {m.tobytes(): m for m in padded.values()}
+        own = np.array([[list(distinct).index(padded[row.series.name].tobytes())] for row in rows])
+        self.bin_maps = [
+            (to_data_bins, own == n) for n, to_data_bins in enumerate(distinct.values())
+        ]
 
     def data(self, rows: Sequence[Composition]) -> Data:
         layout, likelihood = self.layout, LIKELIHOODS[self.likelihood]
@@ -108,26 +116,25 @@ class Compositions(Source):
             data["of_data"] = likelihood.of_data(layout, observed, n, np, scipy.special.gammaln)
         return data
 
-    def counts(self, state: State, views: Array) -> Proportions:
+    def counts(self, state: State, views: Seen) -> Proportions:
         """Predicted numbers in the data's bins, before compression."""
-        pieces = self.samples.at_unit_rate(state, views) * self.samples.rates(state)[:, None]
+        pieces = self.samples.at_unit_rate(views) * self.samples.rates(state)[:, None]
         counts = add_by(pieces, self.samples.sample, len(self.term)) * state.values(
             self.catchability
         )
-        parts, start = [], 0
-        for to_data_bins, length in self.bin_maps:
-            part, start = counts[start : start + length], start + length
-            same = np.array_equal(to_data_bins, np.eye(len(to_data_bins)))
-            parts.append(part if same else part @ to_data_bins)
-        return jnp.concatenate(parts)
+        parts = [
+            counts if np.array_equal(bins, np.eye(len(bins))) else counts @ bins
+            for bins, _ in self.bin_maps
+        ]
+        return parts[0] if len(parts) == 1 else jnp.select([m for _, m in self.bin_maps], parts)
 
-    def predict(self, state: State, views: Array, data: Data) -> Prediction:
+    def predict(self, state: State, views: Seen, data: Data) -> Prediction:
         """Predicted proportions, and whether the model has any crab there at all."""
         whole = self.counts(state, views)
         counts = self._compress(whole, data["tails"]) if self.compressed else whole
         total = _totals(counts, self.joined)
         if (samples := self.all_crab) is not None:
-            pieces = samples.at_unit_rate(state, views).sum(1) * samples.rates(state)
+            pieces = samples.at_unit_rate(views).sum(1) * samples.rates(state)
             total = add_by(pieces, samples.sample, len(total))[:, None]
             total *= state.values(self.catchability)
         present = total > 0
@@ -227,7 +234,7 @@ def _all_crab(builder: Builder, views: Views, rows: Sequence[Composition]) -> Sa
 def _totals(values: Proportions, groups: np.ndarray) -> Float[Array, "row 1"]:
     totals = values.sum(1)
     if len(set(groups)) < len(groups):
-        totals = gather(add_by(totals, groups, groups.max() + 1), groups)
+        totals = gather(add_by(totals, groups, len(groups)), groups)
     return totals[:, None]
 
 
