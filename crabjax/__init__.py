@@ -12,6 +12,7 @@ _NAMES = {
     "results.authoring": "check convert init simulate",
     "assessment.assess": "assess",
     "results.fit": "evaluate fit",
+    "results.objective": "objective",
     "results.verification": "verify",
     "results.posterior": "sample",
     "studies.retrospective": "retro",

@@ -114,6 +114,11 @@ def devices() -> list[Any]:
     return jax.local_devices(backend=getattr(chosen, "platform", chosen))
 
 
+def vectorising() -> bool:
+    """Whether batches run as on a GPU. CRABJAX_SIMULATE_GPU=1 has a CPU do that, for tests."""
+    return devices()[0].platform != "cpu" or os.environ.get("CRABJAX_SIMULATE_GPU") == "1"
+
+
 @contextmanager
 def on_device(name: str | None) -> Iterator[None]:
     """Compute on "cpu" or "cuda". None leaves the choice to JAX, which prefers a GPU."""

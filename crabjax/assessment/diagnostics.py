@@ -1,13 +1,14 @@
 """Run an assessment's studies, and keep each one's tables, summary and findings."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import pandas as pd
 
+from crabjax import runtime
 from crabjax.assessment.evidence import (
     Evidence,
     posterior_of,
@@ -15,24 +16,39 @@ from crabjax.assessment.evidence import (
     record_posterior,
     smoother_of,
 )
-from crabjax.assessment.plan import Plan
+from crabjax.assessment.plan import STUDIES, Plan
 from crabjax.errors import InputError, unknown
 from crabjax.inference.checks import Check
-from crabjax.inference.execution.batch import Progress
+from crabjax.inference.execution.batch import Progress, Runner
 from crabjax.model.tiers.stocks import Tier4Model
 from crabjax.results.comparison import compare
 from crabjax.results.fit import Fit
 from crabjax.results.study import Study
-from crabjax.studies.hindcast import hindcast
+from crabjax.studies.hindcast import Hindcast, hindcast
 from crabjax.studies.jitter import Jitter, jitter
 from crabjax.studies.missing_survey import missing_survey
-from crabjax.studies.profile import profile
-from crabjax.studies.residuals import large_residuals, pattern_checks, residuals, statistics
-from crabjax.studies.retrospective import retro
-from crabjax.studies.reweighting import METHODS, reweight
+from crabjax.studies.profile import Profile, profile
+from crabjax.studies.residuals import (
+    Residuals,
+    large_residuals,
+    pattern_checks,
+    residuals,
+    statistics,
+)
+from crabjax.studies.retrospective import Retrospective, retro
+from crabjax.studies.reweighting import METHODS, Reweighting, reweight
 from crabjax.studies.sensitivity import sensitivity
 
 _MISSING_SURVEY_PEELS = 3
+_OTHER_REFITS = 38  # about as many as run at once, besides the peels
+
+
+class Job(NamedTuple):
+    """Jobs run side by side. Their results are recorded afterwards, so that the order is fixed."""
+
+    name: str
+    run: Callable[[], Any]
+    record: Callable[[Any], None]
 
 
 @dataclass
@@ -48,14 +64,29 @@ class Studies:
         """The options of a study whose refits can run side by side."""
         return {**self.options, "scheduler": self.scheduler}
 
-    def attempt(self, name: str, work: Callable[[], None]) -> None:
+    def attempt(self, jobs: Sequence[Job]) -> None:
         """A study that this model cannot have is named, and does not stop the others."""
-        if name not in self.plan.skip:
+
+        def outcome(job: Job) -> Any:
             try:
-                work()
+                return job.run()
             except InputError as error:
-                finding = f"The {name} study was not run. {error}"
-                self.evidence.note(name, [Check("not_run", True, finding, warning=True)])
+                if job.name not in STUDIES:
+                    raise
+                return error
+
+        jobs = [job for job in jobs if job.name not in self.plan.skip]
+        # On a GPU, a few chains would be slowed by lanes that are there for many refits.
+        apart = [job for job in jobs if job.name in ("jitter", "sample") and runtime.vectorising()]
+        found, together = {job: outcome(job) for job in apart}, [j for j in jobs if j not in apart]
+        work, refits = [partial(outcome, job) for job in together], self.plan.peels + _OTHER_REFITS
+        found |= zip(together, Runner().map(work, tasks_within=refits), strict=True)
+        for job in jobs:
+            if isinstance(found[job], InputError):
+                finding = f"The {job.name} study was not run. {found[job]}"
+                self.evidence.note(job.name, [Check("not_run", True, finding, warning=True)])
+            else:
+                job.record(found[job])
 
     def keep(self, name: str, study: Study) -> None:
         self.evidence.note(name.replace("_", " "), study.checks)
@@ -68,41 +99,58 @@ class Studies:
             key, rows = f"{name}_{table}", getattr(study, table).assign(**labels)
             self.evidence.tables[key] = pd.concat([self.evidence.tables.get(key), rows])
 
-    def examine(self) -> None:
+    def examine(self) -> list[Job]:
         """What this kind of model shows of any fit, even one that failed."""
         raise NotImplementedError
 
     def usual_profiles(self) -> list[str]:
         return ["ofl"]
 
-    def refit_data(self) -> None:
+    def data_refits(self) -> list[Job]:
         """The studies that weight the data in other ways."""
+        return []
 
     def rests_on_draws(self) -> bool:
         return True
 
-    def retro(self) -> None:
-        count = self._possible_peels(self.plan.peels)
-        found = retro(self.fit, count, **self.batch)
+    def of_a_good_fit(self) -> list[Job]:
+        fit, plan, batch = self.fit, self.plan, self.batch
+        peels = self._possible_peels(plan.peels)
+        blind = self._possible_peels(min(plan.peels, _MISSING_SURVEY_PEELS))
+        return [
+            Job(
+                "sample",
+                partial(posterior_of, fit, plan, **self.options),
+                partial(record_posterior, self.evidence, decisive=self.rests_on_draws()),
+            ),
+            Job("retro", partial(retro, fit, peels, **batch), self._retro),
+            Job("hindcast", partial(hindcast, fit, **batch), self._hindcast),
+            *(
+                Job("profile", partial(profile, fit, over, **batch), partial(self._profile, over))
+                for over in dict.fromkeys(plan.profiles or self.usual_profiles())
+            ),
+            *self.data_refits(),
+            Job(
+                "missing-survey",
+                partial(missing_survey, fit, blind, **batch),
+                partial(self.keep, "missing_survey"),
+            ),
+        ]
+
+    def _retro(self, found: Retrospective) -> None:
         self.keep("retro", found)
         self.evidence.summaries["mohns_rho"] = found.mohns_rho
-        if count < self.plan.peels:
+        if (count := len(found.solutions)) < self.plan.peels:
             finding = f"The model is long enough for only {count} peels."
             self.evidence.note("retro", [Check("retro", True, finding, warning=True)])
 
-    def hindcast(self) -> None:
-        found = hindcast(self.fit, **self.batch)
+    def _hindcast(self, found: Hindcast) -> None:
         self.keep("hindcast", found)
         self.evidence.summaries["mase"] = found.skill.set_index("series")["mase"].to_dict()
 
-    def profile(self, over: str) -> None:
-        found = profile(self.fit, over, **self.batch)
+    def _profile(self, over: str, found: Profile) -> None:
         self.add_rows(found, "profile", over=over)
         self.evidence.summaries.setdefault("profile_intervals", {})[over] = found.interval
-
-    def missing_survey(self) -> None:
-        count = self._possible_peels(min(self.plan.peels, _MISSING_SURVEY_PEELS))
-        self.keep("missing_survey", missing_survey(self.fit, count, **self.batch))
 
     def _possible_peels(self, most: int) -> int:
         for count in range(min(most, len(self.fit.point.problem.years)), 1, -1):
@@ -115,38 +163,42 @@ class Studies:
 
 
 class StockStudies(Studies):
-    def examine(self) -> None:
+    def examine(self) -> list[Job]:
         self.evidence.tables["bounds"] = self.fit.bounds
         self.evidence.tables |= (
             {"correlations": self.fit.correlations} if self.fit.converged else {}
         )
-        self.attempt("residuals", self.residuals)
+        run = partial(residuals, self.fit, seed=self.plan.seed, out=self.options["out"])
+        return [Job("residuals", run, self._residuals)]
 
-    def refit_data(self) -> None:
-        for method in METHODS:
-            self.attempt("reweight", partial(self.reweight, method))
-        self.attempt("sensitivity", self.sensitivity)
+    def data_refits(self) -> list[Job]:
+        fit, keep = self.fit, partial(self.keep, "sensitivity")
+        runs = (partial(reweight, fit, method, **self.options) for method in METHODS)
+        return [
+            *(Job("reweight", run, self._reweight) for run in runs),
+            Job("sensitivity", partial(sensitivity, fit, **self.batch), keep),
+        ]
 
-    def residuals(self) -> None:
-        found = residuals(self.fit, seed=self.plan.seed, out=self.options["out"])
+    def _residuals(self, found: Residuals) -> None:
         self.evidence.note("residuals", found.checks)
         tables = {f"fit_{name}": getattr(found, name) for name in found.TABLES}
         self.evidence.tables |= {name: table for name, table in tables.items() if len(table)}
 
-    def reweight(self, method: str) -> None:
-        found = reweight(self.fit, method, **self.options)
-        self.add_rows(found, "reweight", method=method)
+    def _reweight(self, found: Reweighting) -> None:
+        self.add_rows(found, "reweight", method=found.method)
         ofl = found.refit.point.derived["ofl"] if found.trusted else None
-        self.evidence.summaries.setdefault("reweighted_ofl", {})[method] = ofl
-
-    def sensitivity(self) -> None:
-        self.keep("sensitivity", sensitivity(self.fit, **self.batch))
+        self.evidence.summaries.setdefault("reweighted_ofl", {})[found.method] = ofl
 
 
 class SurveyStudies(Studies):
-    def examine(self) -> None:
-        self.attempt("residuals", self.residuals)
-        found = smoother_of(self.fit).other_optima
+    def examine(self) -> list[Job]:
+        smoother = smoother_of(self.fit)
+        return [
+            Job("residuals", lambda: smoother.residuals, self._residuals),
+            Job("fit", lambda: smoother.other_optima, self._other_optima),
+        ]
+
+    def _other_optima(self, found: Sequence[str]) -> None:
         self.evidence.note(
             "fit", (Check("better_optimum", True, text, warning=True) for text in found)
         )
@@ -161,9 +213,8 @@ class SurveyStudies(Studies):
         f_ofl = float(self.fit.point.derived["f_ofl"])
         return cast(Tier4Model, self.fit.model).average_at(f_ofl) is None
 
-    def residuals(self) -> None:
+    def _residuals(self, rows: pd.DataFrame | None) -> None:
         """Each stratum's first has nothing to be predicted from, and is left out."""
-        rows = smoother_of(self.fit).residuals
         if rows is not None:
             rows = rows[rows.duplicated("strata") | (rows["index"] == "cpue")]
             rows = rows.assign(
@@ -190,25 +241,14 @@ def gather(
         _require_profile(fit, over)
     options: dict[str, Any] = {"out": out, "progress": progress}
     evidence = Evidence()
-    studies, jittered = kind(fit, plan, evidence, options, scheduler), []
-    studies.attempt(
-        "jitter",
-        lambda: jittered.append(jitter(fit, plan.jitters, seed=plan.seed, **studies.batch)),
-    )
+    studies, jittered = kind(fit, plan, evidence, options, scheduler), list[Jitter]()
+    scatter = partial(jitter, fit, plan.jitters, seed=plan.seed, **studies.batch)
+    studies.attempt([Job("jitter", scatter, jittered.append)])
     studies.fit = fit = jittered[0].best if jittered else fit
     record_fit(evidence, fit)
     if jittered:
         _record_jitter(studies, jittered[0])
-
-    studies.examine()
-    if fit.converged:
-        record_posterior(evidence, posterior_of(fit, plan, out, progress), studies.rests_on_draws())
-        studies.attempt("retro", studies.retro)
-        studies.attempt("hindcast", studies.hindcast)
-        for over in plan.profiles or studies.usual_profiles():
-            studies.attempt("profile", partial(studies.profile, over))
-        studies.refit_data()
-        studies.attempt("missing-survey", studies.missing_survey)
+    studies.attempt([*studies.examine(), *(studies.of_a_good_fit() if fit.converged else ())])
     if plan.compare:
         others = compare({**{str(path): path for path in plan.compare}, "this assessment": fit})
         evidence.note("comparison", (Check(**check) for check in others.summary()["checks"]))

@@ -186,6 +186,7 @@ def mse(
     cap: str = "ofl",
     implementation_cv: float = 0.0,
     seed: int = 0,
+    device: str | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     out: str | Path | None = None,
@@ -196,6 +197,7 @@ def mse(
     The truth is `fit`, or each of a posterior's draws, unless `operating` gives another.
     With `estimator="refit"`, the model of `fit` is refitted to simulated data every year.
     With `implementation_cv`, the fleet takes what it is allowed times a lognormal error of mean 1.
+    It runs on the CPU, unless `device` is "cuda". Then the replicates advance together.
     """
     named = named_rules(rules)
     require_loop(named, replicates, years, estimator, burn_in, seed, workers, scheduler)
@@ -221,7 +223,7 @@ def mse(
     record: dict[str, Any] = {**design, **policy, "estimator": estimator, "seed": seed}
     record |= {"operating": other, "posterior": truth.identity(), "recruitment": asdict(recruits)}
     record["implementation_cv"] = implementation_cv or None
-    with running(assessed.fit, "mse", "cpu", None, out, progress, **record) as run:
+    with running(assessed.fit, "mse", device or "cpu", None, out, progress, **record) as run:
         truths = truth.truths(replicates, seed, recruits)
         refits = _estimator(assessed, years, run.progress) if estimator == "refit" else None
         fisheries = tuple(truth.outlooks.fisheries)

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from crabjax import runtime
 from crabjax.errors import InputError
 from crabjax.futures import start
 from crabjax.futures.managed_stock import ManagedStock, Management
@@ -17,7 +19,7 @@ from crabjax.futures.outlook import Outlook
 from crabjax.futures.recruits import LAG, Recruitment, Recruits, stream
 from crabjax.futures.step import Harvest, Totals
 from crabjax.inference.checks import Check
-from crabjax.inference.execution.batch import Progress
+from crabjax.inference.execution.batch import Progress, Runner
 from crabjax.management.harvest_rules import LARGE_SIZE, Rules, named_rules, tac_under
 from crabjax.management.stock_recruit import MOST_F, Curve, maximum_yield
 from crabjax.results.calls import public
@@ -50,15 +52,25 @@ def project_all(
     progress: Progress,
 ) -> np.ndarray:
     """[scenario, replicate, year, column]. `terms` are needed only by harvest rules."""
-    found, harvest = np.empty((len(scenarios), len(truths), years, len(COLUMNS))), None
-    for replicate, (outlook, curve) in enumerate(truths):
-        if harvest is None or harvest.outlook is not outlook:
-            harvest = Harvest(outlook)
+
+    def future(replicate: int) -> list[Any]:
+        outlook, curve = truths[replicate]
+        harvest = harvests[outlook]
         recruits = recruitment.draw(outlook, curve, years, stream(seed, replicate, 0))
-        for row, scenario in enumerate(scenarios):
-            stock = ManagedStock(outlook, harvest)
-            found[row, replicate] = _project(stock, scenario, years, recruits, terms)
-        progress("Projecting", replicate + 1, len(truths))
+        stocks = ((ManagedStock(outlook, harvest), scenario) for scenario in scenarios)
+        return [_project(stock, scenario, years, recruits, terms) for stock, scenario in stocks]
+
+    def keep(replicate: int, rows: list[Any]) -> None:
+        found[:, replicate] = rows
+        progress("Projecting", next(done), len(truths))
+
+    found, done = np.empty((len(scenarios), len(truths), years, len(COLUMNS))), count(1)
+    harvests = {outlook: Harvest(outlook) for outlook in dict(truths)}
+    if runtime.vectorising():
+        Runner().map([partial(future, replicate) for replicate in range(len(truths))], keep)
+        return found
+    for replicate in range(len(truths)):  # a CPU's steps are too short to share between threads
+        keep(replicate, future(replicate))
     return found
 
 
@@ -292,12 +304,14 @@ def project(
     large_size: float = LARGE_SIZE,
     average_years: str | None = None,
     seed: int = 0,
+    device: str | None = None,
     out: str | Path | None = None,
     progress: bool | Progress = True,
 ) -> Projection:
     """Futures with no fishing, and under each directed F, multiple of F_OFL, catch and rule.
 
     Given no policy, it runs 0 to 1.25 times F_OFL. An `f` may also be "f_msy".
+    It runs on the CPU, unless `device` is "cuda".
     """
     origin, policies = start.Origin(fit, "a projection"), scenarios_of(f, f_ofl, catch, rules)
     start.require_design(len(policies), replicates, years, seed)
@@ -311,7 +325,7 @@ def project(
     design = {"years": years, "replicates": replicates, "posterior": origin.identity()}
     rule_terms = {"large_size": large_size, "average_years": average_years}
     record: dict[str, Any] = {**settings, **design, **rule_terms, "seed": seed}
-    with running(origin.fit, "project", "cpu", None, out, progress, **record) as run:
+    with running(origin.fit, "project", device or "cpu", None, out, progress, **record) as run:
         truths = origin.truths(replicates, seed, recruits)
         values = project_all(truths, policies, years, recruits, terms, seed, run.progress)
         distinct = dict(truths) if origin.posterior else {}

@@ -1,4 +1,4 @@
-"""Run the replicates of a closed loop on Dask, saving each as it ends."""
+"""Run the replicates of a closed loop on Dask or a GPU, saving each as it ends."""
 
 import functools
 import importlib.machinery
@@ -15,7 +15,7 @@ from threadpoolctl import ThreadpoolController  # type: ignore[import-untyped]
 from crabjax import runtime
 from crabjax.futures.closed_loop import COLUMNS, Loop, made_by
 from crabjax.futures.outlook import Outlook
-from crabjax.inference.execution.batch import Progress, Steps, run_task
+from crabjax.inference.execution.batch import Progress, Runner, Steps, run_task
 from crabjax.inference.execution.cluster import local_or_connected
 from crabjax.inference.execution.programs import fingerprint
 from crabjax.management.harvest_rules import Rule
@@ -69,6 +69,11 @@ def run_replicates(
         left -= len(group)
         progress("Replicates", len(names) - left, len(names))
 
+    if runtime.vectorising() and workers is None and scheduler is None:
+        own_rules = ((n, {label: rules[label] for label in group}) for n, group in pieces)
+        jobs = [partial(loop.run, *truths[n], n, own) for n, own in own_rules]
+        Runner().map(jobs, partial(keep, 0))
+        return results
     if workers is None:
         worth_it = left * loop.years >= _WORTH_A_CLUSTER["refit" if loop.estimator else "perfect"]
         workers = runtime.cores() if worth_it and importlib.util.find_spec("distributed") else 1

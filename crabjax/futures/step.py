@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Array
 
 from crabjax.futures.outlook import Frame, Outlook, Rates
+from crabjax.inference.execution.batch import answer, in_lanes
+from crabjax.inference.execution.calls import Call, Kernel
 from crabjax.inference.execution.points import on_device
 from crabjax.inference.execution.programs import compiled_function
 from crabjax.management.control_rule import solve_control_rule
@@ -80,16 +82,20 @@ class Harvest:
         return Yield(*np.asarray(found).tolist())
 
     def _call(self, step: Callable[..., Any], *args: Any) -> Any:
+        args = (self.rates, *args)
+        if in_lanes():
+            return answer(Call(_in_frame(step, self.outlook.frame), None, args))
         if step not in self._programs:
-            function = _in_frame(step, self.outlook.frame)
-            self._programs[step] = compiled_function(function, (self.rates, *args))
-        return self._programs[step](self.rates, *args)
+            function = _in_frame(step, self.outlook.frame).build(None)
+            self._programs[step] = compiled_function(function, args)
+        return self._programs[step](*args)
 
 
 @functools.cache
-def _in_frame(step: Callable[..., Any], frame: Frame) -> Callable[..., Any]:
+def _in_frame(step: Callable[..., Any], frame: Frame) -> Kernel:
     """The same object every time, so that it is compiled once."""
-    return functools.partial(step, frame)
+    function = functools.partial(step, frame)
+    return Kernel(lambda _: function)
 
 
 def _limits(frame: Frame, rates: Rates, numbers: Numbers, large: Array, points: Array) -> Array:

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from crabjax import runtime
 from crabjax.inference.checks import Check, Judged, concerns
 from crabjax.inference.execution.batch import Progress, Runner
-from crabjax.inference.execution.points import GRADIENT, ROWS, at_points, on_device
+from crabjax.inference.execution.points import GRADIENT, at_points, on_device
 from crabjax.inference.problem import Problem
 from crabjax.inference.sampling import diagnostics
 from crabjax.inference.sampling.draws import Draws, draw, require_schedule
@@ -30,7 +30,7 @@ from crabjax.store.folder import ResultFolder
 
 _FORMULAS = ("mean", "median", "sd", "scale", "shape", "shape2", "rate", "df", "weight")
 _NEGLIGIBLE = 15.0  # a fall in the log density
-_ZOOMS = 6
+_ZOOMS, _GRID = 6, 64
 _WIDE = 200.0  # times the value, or 1: where the search for an unbounded prior starts
 
 
@@ -229,15 +229,15 @@ def prior_grids(
         return np.where(np.isfinite(found), -found, -np.inf)
 
     for _ in range(_ZOOMS):
-        grid = np.linspace(low, high, ROWS)
+        grid = np.linspace(low, high, _GRID)
         density = log_density(grid)
         inside = density >= density.max(0) - _NEGLIGIBLE
-        first, last = inside.argmax(0), ROWS - 1 - inside[::-1].argmax(0)
+        first, last = inside.argmax(0), _GRID - 1 - inside[::-1].argmax(0)
         low = grid[np.maximum(first - 1, 0), columns]
-        high = grid[np.minimum(last + 1, ROWS - 1), columns]
-        if (last - first >= ROWS // 2).all():
+        high = grid[np.minimum(last + 1, _GRID - 1), columns]
+        if (last - first >= _GRID // 2).all():
             break
-    edges = np.linspace(low, high, 4 * ROWS + 1)
+    edges = np.linspace(low, high, 4 * _GRID + 1)
     grid = (edges[1:] + edges[:-1]) / 2
     density = log_density(grid)
     weights = np.exp(density - density.max(0))

@@ -16,7 +16,8 @@ from crabjax.errors import InputError, InputWarning
 from crabjax.formats.admb.printed import Printed
 from crabjax.formats.load import load_model
 from crabjax.formats.published import Published, find_published, read_estimates, stored_values
-from crabjax.inference.execution.batch import Kernel, Runner
+from crabjax.inference.execution.batch import Runner
+from crabjax.inference.execution.calls import Kernel
 from crabjax.inference.execution.points import TERMS, at_points, on_device
 from crabjax.inference.problem import Problem
 from crabjax.model.editing.carry import carried_over, same

@@ -1,6 +1,7 @@
 """A result folder: what was run, on which inputs, and what came of it."""
 
 import json
+import threading
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
@@ -23,6 +24,7 @@ _LOCK = ".lock"
 _WRITTEN = {"assess": ("report.html", "summary.json", "tables", "figures")}
 
 _locks: ContextVar[dict[Path, BaseFileLock] | None] = ContextVar("locks", default=None)
+_claiming = threading.Lock()  # an assessment's studies share its manifest
 
 
 @contextmanager
@@ -59,31 +61,34 @@ class ResultFolder:
         Several commands on the same inputs can share a folder. A run that would replace
         the results of a different one is refused; the same run again resumes.
         """
-        folder = cls(Path(path))
+        with _claiming:
+            return cls(Path(path))._claimed(command, inputs, plain({**settings, "seed": seed}))
+
+    def _claimed(self, command: str, inputs: Mapping[str, str], run: Any) -> "ResultFolder":
         manifest = {
             "format_version": FORMAT_VERSION,
             "crabjax_version": __version__,
             "inputs": dict(inputs),
         }
-        run = plain({**settings, "seed": seed})
-        folder._lock()
-        earlier = folder._manifest()
+        self._lock()
+        earlier = self._manifest()
         runs = earlier.get("runs", {})
         changed = _differences(manifest, earlier) if earlier else []
         changed += _differences(run, runs.get(command, run))
         if changed:
             raise InputError(
-                f"{path} holds the results of another run, which differs in "
+                f"{self.path} holds the results of another run, which differs in "
                 f"{', '.join(changed)}. Choose another folder, or delete this one."
             )
         for name in () if command in runs else _WRITTEN.get(command, (command,)):
-            if (folder.path / name).is_file() or any((folder.path / name).glob("*")):
+            if (self.path / name).is_file() or any((self.path / name).glob("*")):
                 raise InputError(
-                    f"{path} already holds {name}, with no record of the run that wrote it. "
+                    f"{self.path} already holds {name}, with no record of the run that wrote it. "
                     "Choose another folder."
                 )
-        folder.write_json(MANIFEST, {**manifest, "runs": {**runs, command: run}})
-        return folder
+        runs = dict(sorted({**runs, command: run}.items()))
+        self.write_json(MANIFEST, {**manifest, "runs": runs})
+        return self
 
     def _lock(self) -> None:
         locks = _locks.get()

@@ -5,42 +5,18 @@ needs the model. On a CPU each task runs to its end on a worker. On an accelerat
 advance together, and their calls are stacked into one program that is sharded over the devices.
 """
 
-import threading
 from collections.abc import Callable, Generator, Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeVar
 
-import jax
-import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
-
 from crabjax import runtime
-from crabjax.inference.execution.programs import Builder, compiled, signature
-from crabjax.inference.problem import Problem
+from crabjax.inference.execution.calls import Call, answer_alone
+from crabjax.inference.execution.crowd import LONGEST_WAIT, Crowd, current
+from crabjax.inference.execution.lanes import Lanes
 
 T = TypeVar("T")
-
-_UNKNOWN_MEMORY = 4 * 2**30  # bytes, on a device that does not say
-_LONGEST_WAIT = 0.25  # seconds; on Windows, Ctrl-C cannot interrupt a wait
-
-
-@dataclass(frozen=True)
-class Kernel:
-    """A long stretch of work with no need of the host."""
-
-    build: Builder
-    stepwise: Callable[..., Any] | None = None
-    """The same work as `stepwise(problem, *args)`, looping on the host over programs that are
-    already compiled. On a CPU that costs little, and saves compiling the model again."""
-
-
-@dataclass(frozen=True)
-class Call:
-    kernel: Kernel
-    problem: Problem
-    args: tuple[Any, ...]
-
 
 Steps = Generator[Call, Any, T]
 Task = Callable[[], Steps[T]]
@@ -52,22 +28,37 @@ def silent(label: str, done: int, total: int) -> None:
     """The `Progress` that shows nothing."""
 
 
+def _unheard(index: int, result: Any) -> None:
+    pass
+
+
 @dataclass(frozen=True)
 class Runner:
-    """Where a batch runs. The default suits the device in use."""
+    """Where a batch runs. The default suits the device in use, or joins the batch it is in."""
 
     vectorised: bool | None = None
-    lanes: int = 64  # the most tasks that one device holds at once, when vectorised
+    lanes: int = 128  # the most tasks that one device holds at once, when vectorised
     memory: int | None = None  # bytes that they may use; by default, half the device's
     executor: Executor | None = None  # takes the place of the threads; tasks can be pickled
     watch: Callable[[], None] = field(default=lambda: None, repr=False)  # raises if that has failed
 
     def run(
-        self,
-        tasks: Sequence[Task[T]],
-        finished: Callable[[int, T], None] = lambda index, result: None,
+        self, tasks: Sequence[Task[T]], finished: Callable[[int, T], None] = _unheard
     ) -> list[T]:
         """Results in the order of `tasks`. `finished` hears of each one as it ends."""
+        return self.map([partial(run_task, task) for task in tasks], finished)
+
+    def map(
+        self,
+        jobs: Sequence[Callable[[], T]],
+        finished: Callable[[int, T], None] = _unheard,
+        tasks_within: int = 0,
+    ) -> list[T]:
+        """The same for plain functions, which get the model's answers from `answer`.
+
+        Jobs that run tasks of their own say about how many `tasks_within` them all. They then
+        start together, and those tasks make one batch.
+        """
         results: dict[int, T] = {}
 
         def record(index: int, result: T) -> None:
@@ -75,158 +66,55 @@ class Runner:
             finished(index, result)
 
         with runtime.computing(), runtime.one_blas_thread():
-            devices = runtime.devices()
-            on_accelerator = devices[0].platform != "cpu" and self.executor is None
-            if on_accelerator if self.vectorised is None else self.vectorised:
-                _run_together(
-                    tasks, record, devices, self.lanes, self.memory or _budget(devices[0])
-                )
-            elif self.executor is not None:
-                futures = {self.executor.submit(run_task, task): i for i, task in enumerate(tasks)}
+            if self.executor is not None:
+                futures = {self.executor.submit(job): i for i, job in enumerate(jobs)}
                 _collect(futures, record, self.watch)
-            elif len(tasks) == 1:
-                record(0, run_task(tasks[0]))
             else:
-                _run_on_threads(tasks, record)
-        return [results[index] for index in range(len(tasks))]
+                crowd = current.get() if self.vectorised is None else None
+                crowd = crowd or Crowd(self._lanes(tasks_within or len(jobs)))
+                crowd.run(jobs, record, all_at_once=bool(tasks_within))
+        return [results[index] for index in range(len(jobs))]
+
+    def _lanes(self, tasks: int) -> Lanes | None:
+        devices = runtime.devices()[: max(tasks, 1)]
+        if not (runtime.vectorising() if self.vectorised is None else self.vectorised):
+            return None
+        return Lanes(devices, min(self.lanes, -(-max(tasks, 1) // len(devices))), self.memory)
+
+
+def answer(call: Call) -> Any:
+    """From the batch that this thread is in, if any."""
+    crowd = current.get()
+    return answer_alone(call) if crowd is None else crowd.ask(call)
+
+
+def in_lanes() -> bool:
+    """Whether this thread's calls are stacked with those of others."""
+    return getattr(current.get(), "lanes", None) is not None
 
 
 @runtime.computing()
-def run_task(task: Task[T], stop: threading.Event | None = None) -> T:
+def run_task(task: Task[T]) -> T:
     """Run one task to its end on this thread."""
-    steps, answer = task(), None
-    while stop is None or not stop.is_set():
+    steps, found = task(), None
+    while True:
         try:
-            call = steps.send(answer)
+            call = steps.send(found)
         except StopIteration as end:
             return end.value
-        if call.kernel.stepwise is None:
-            answer = compiled(call.problem, call.kernel.build, call.args)(*call.args)
-        else:
-            answer = call.kernel.stepwise(call.problem, *call.args)
-        answer = jax.device_get(answer)
-    raise InterruptedError
-
-
-def _run_on_threads(tasks: Sequence[Task[T]], record: Callable[[int, T], None]) -> None:
-    stop = threading.Event()
-    chosen = jax.default_device.value  # the choice does not pass to new threads
-
-    def work(task: Task[T]) -> T:
-        with jax.default_device(chosen):
-            return run_task(task, stop)
-
-    with ThreadPoolExecutor(runtime.cores()) as pool:
-        try:
-            _collect({pool.submit(work, task): i for i, task in enumerate(tasks)}, record)
-        finally:
-            stop.set()  # after Ctrl-C, workers leave at their next call
+        found = answer(call)
 
 
 def _collect(
-    futures: Mapping[Future[T], int],
-    record: Callable[[int, T], None],
-    watch: Callable[[], None] = lambda: None,
+    futures: Mapping[Future[T], int], record: Callable[[int, T], None], watch: Callable[[], None]
 ) -> None:
     waiting = set(futures)
     try:
         while waiting:
-            done, waiting = wait(waiting, _LONGEST_WAIT, FIRST_COMPLETED)
+            done, waiting = wait(waiting, LONGEST_WAIT, FIRST_COMPLETED)
             watch()
             for future in sorted(done, key=futures.__getitem__):
                 record(futures[future], future.result())
     finally:
         for future in waiting:
             future.cancel()
-
-
-def _budget(device: Any) -> int:
-    return (device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY) // 2
-
-
-def _run_together(
-    tasks: Sequence[Task[T]],
-    record: Callable[[int, T], None],
-    devices: list[Any],
-    lanes: int,
-    memory: int,
-) -> None:
-    devices = devices[: max(len(tasks), 1)]
-    lanes = min(lanes, -(-len(tasks) // len(devices)))
-    waiting = list(enumerate(tasks))
-    running: dict[int, tuple[Steps[T], Call]] = {}
-
-    def advance(index: int, steps: Steps[T], answer: Any) -> None:
-        try:
-            running[index] = steps, steps.send(answer)
-        except StopIteration as end:
-            running.pop(index, None)
-            record(index, end.value)
-
-    while waiting or running:
-        while waiting and len(running) < lanes * len(devices):
-            index, task = waiting.pop(0)
-            advance(index, task(), None)
-        groups: dict[Any, list[int]] = {}
-        for index, (_, call) in running.items():
-            groups.setdefault(_kind(call), []).append(index)
-        if groups:
-            members = max(groups.values(), key=len)
-            program, width = within_memory(running[members[0]][1], devices, lanes, memory)
-            members = members[:width]
-            answers = _call_together(program, [running[i][1] for i in members], devices, width)
-            for index, answer in zip(members, answers, strict=True):
-                advance(index, running[index][0], answer)
-
-
-def _kind(call: Call) -> tuple[Any, ...]:
-    return call.kernel, call.problem.key, signature(call.args)
-
-
-def vectorise(call: Call, devices: Sequence[Any]) -> Any:
-    """The program that answers many calls like this one, with a share of them on each device."""
-    sharding = _by_lane(devices)
-    return jax.jit(
-        # Each device loops for as long as its own lanes need, and never waits for another.
-        jax.shard_map(
-            jax.vmap(call.kernel.build(call.problem)),
-            mesh=sharding.mesh,
-            in_specs=sharding.spec,
-            out_specs=sharding.spec,
-            check_vma=False,
-        )
-    )
-
-
-def _by_lane(devices: Sequence[Any]) -> NamedSharding:
-    return NamedSharding(Mesh(np.array(devices), ("lane",)), PartitionSpec("lane"))
-
-
-_vectorised: dict[tuple[Any, ...], tuple[Any, int]] = {}
-
-
-def within_memory(call: Call, devices: list[Any], lanes: int, memory: int) -> tuple[Any, int]:
-    """That program, compiled for as many calls as fit in each device's memory, and how many."""
-    key = (_kind(call), tuple(devices), lanes, memory)
-    leaves, tree = jax.tree.flatten(call.args)
-    while key not in _vectorised:
-        width, sharding = lanes * len(devices), _by_lane(devices)
-        shapes = [
-            jax.ShapeDtypeStruct((width, *a.shape), a.dtype, sharding=sharding) for a in leaves
-        ]
-        program = vectorise(call, devices).lower(*jax.tree.unflatten(tree, shapes)).compile()
-        use = program.memory_analysis()
-        needed = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
-        if needed <= memory or lanes == 1:
-            _vectorised[key] = program, width
-        lanes = max(1, lanes * memory // needed)
-    return _vectorised[key]
-
-
-def _call_together(program: Any, calls: list[Call], devices: list[Any], width: int) -> list[Any]:
-    # Spare lanes repeat the first call, so that the program keeps one shape.
-    padded = [call.args for call in calls + calls[:1] * (width - len(calls))]
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
-    answer = program(*jax.device_put(stacked, _by_lane(devices)))
-    leaves, tree = jax.tree.flatten(jax.device_get(answer))
-    return [jax.tree.unflatten(tree, [leaf[lane] for leaf in leaves]) for lane in range(len(calls))]

@@ -1,19 +1,20 @@
 """A Problem's terms, gradient and derived quantities at given points."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from crabjax.inference.execution.batch import Call, Kernel, Steps
-from crabjax.inference.execution.programs import Builder, compiled_for_edits
+from crabjax import runtime
+from crabjax.inference.execution.batch import Steps
+from crabjax.inference.execution.calls import Call, Kernel, joined
 from crabjax.inference.problem import Data, Problem
 
 Points = Float[np.ndarray, "point parameter"]
-ROWS = 64  # points in one call
+_MOST_ROWS = 2048  # in one call, between which Ctrl-C is heard
 
 
 def terms_and_gradient(problem: Problem) -> Callable[..., Any]:
@@ -32,52 +33,33 @@ def _derived(problem: Problem) -> Callable[..., Any]:
     return problem.derived
 
 
-def _over_rows(build: Builder, reads: str) -> Kernel:
-    def build_loop(problem: Problem) -> Callable[..., Any]:
-        function = jax.jit(build(problem))
-
-        def loop(points: jax.Array, count: jax.Array, data: Data) -> Any:
-            def fill(row: jax.Array, rows: Any) -> Any:
-                return jax.tree.map(
-                    lambda a, b: a.at[row].set(b), rows, function(points[row], data)
-                )
-
-            shapes = jax.eval_shape(function, points[0], data)
-            empty = jax.tree.map(lambda a: jnp.zeros((ROWS, *a.shape), a.dtype), shapes)
-            return jax.lax.fori_loop(0, count, fill, empty)
-
-        return loop
-
-    def stepwise(problem: Problem, points: Points, count: np.ndarray, data: Data) -> Any:
-        function = compiled_for_edits(problem, build, reads, (points[0], data))
-        rows = [function(x, data) for x in points[: int(count)]]
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
-
-    return Kernel(build_loop, stepwise)
-
-
-TERMS = _over_rows(_terms, "terms")
-GRADIENT = _over_rows(terms_and_gradient, "terms")  # gives (terms, gradient)
-DERIVED = _over_rows(_derived, "derived")
+TERMS = Kernel(_terms, rows_of="terms")
+GRADIENT = Kernel(terms_and_gradient, rows_of="terms")  # gives (terms, gradient)
+DERIVED = Kernel(_derived, rows_of="derived")
 
 
 def on_device(data: Data) -> Data:
-    """Move data once, rather than at every evaluation."""
+    """Move data once, rather than at every evaluation. Problems with equal arrays share them."""
+    device = runtime.devices()[0]
     with jax.enable_x64(True):
-        return jax.device_put(jax.tree.map(np.asarray, data))
+        arrays = jax.tree.map(np.asarray, data)
+        return jax.tree.map(lambda a: _held(a.tobytes(), a.shape, a.dtype, device), arrays)
+
+
+@functools.lru_cache(maxsize=1024)
+def _held(content: bytes, shape: tuple[int, ...], kind: np.dtype, device: Any) -> jax.Array:
+    return jax.device_put(np.frombuffer(content, kind).reshape(shape))
 
 
 def at_points(kernel: Kernel, problem: Problem, points: Points, data: Data) -> Steps[Any]:
     """The kernel's outputs, each with a leading axis for the points."""
+    padded = np.zeros((len(points), max(points.shape[1], problem.room.parameters)))
+    padded[:, : points.shape[1]] = points
     pieces = []
-    for first in range(0, len(points), ROWS):
-        rows = points[first : first + ROWS]
-        padded = np.zeros((ROWS, max(points.shape[1], problem.room.parameters)))
-        padded[: len(rows), : points.shape[1]] = rows
-        answer = yield Call(kernel, problem, (padded, np.asarray(len(rows)), data))
-        leaves, tree = jax.tree.flatten(answer)
-        pieces.append(jax.tree.unflatten(tree, [leaf[: len(rows)] for leaf in leaves]))
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *pieces)
+    for first in range(0, len(points), _MOST_ROWS):
+        pieces.append((yield Call(kernel, problem, (padded[first : first + _MOST_ROWS], data))))
+    found = pieces[0] if len(pieces) == 1 else joined(pieces)
+    return (found[0], found[1][:, : points.shape[1]]) if kernel is GRADIENT else found
 
 
 def at_point(kernel: Kernel, problem: Problem, x: np.ndarray, data: Data) -> Steps[Any]:

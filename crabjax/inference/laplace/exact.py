@@ -18,7 +18,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from crabjax import runtime
-from crabjax.inference.execution.programs import compiled
+from crabjax.errors import InputError
+from crabjax.inference.execution.batch import answer
+from crabjax.inference.execution.calls import Call, Kernel
 from crabjax.inference.laplace.hessians import Banded, Dense, Probes, Vector
 from crabjax.inference.problem import Data, Problem
 
@@ -53,14 +55,24 @@ class Marginal:
         self._hessian = _hessian_of(problem)
         self._layout = _layout(chains, len(table.names))
         self._arguments = (self._layout, jax.tree.map(np.asarray, problem.data))
-        keyed = replace(problem, key=f"{problem.key} {self._hessian}")
-        self._evaluate = compiled(keyed, _build, (table.start, *self._arguments))
+        self._keyed = replace(problem, key=f"{problem.key} {self._hessian}")
 
     def __call__(self, x: Float[np.ndarray, " parameter"]) -> Mode:
         self.evaluations += 1
-        packed, factor, inverse = self._evaluate(x, *self._arguments)
-        values = np.asarray(packed)
+        values, factor, inverse = answer(Call(_LAPLACE, self._keyed, (x, *self._arguments)))
         return Mode(float(values[0]), values[1 : 1 + len(x)], values[1 + len(x) :], factor, inverse)
+
+    def traced(self, x: Array) -> tuple[Array, Array]:
+        """The NLL, and `x` with the mode in it, as JAX functions with exact first derivatives."""
+        layout, data = jax.tree.map(jnp.asarray, self._arguments)
+        still = jax.lax.stop_gradient(x)
+        packed, factor, _ = _build(self.problem)(still, layout, data)
+        gradient, mode = jnp.split(packed[1:], 2)
+        moved = jnp.where(layout.slot >= 0, mode, x)
+        # A Newton step of no length carries the mode's response to the other parameters.
+        pull = layout.gather(jax.grad(lambda x: self.problem.terms(x, data).sum())(moved))
+        step = self._hessian.solve(factor, pull - jax.lax.stop_gradient(pull))
+        return _with_slope(x, packed[0], gradient), moved - layout.spread(step)
 
     def solve(
         self, point: Mode, right: Float[np.ndarray, "row parameter"]
@@ -68,6 +80,30 @@ class Marginal:
         """H⁻¹ times each row's random part, with zeros for the fixed parameters."""
         with runtime.computing():
             return np.asarray(_solve_rows(self._hessian, self._layout, point.factor, right))
+
+
+@jax.custom_jvp
+def _with_slope(x: Array, value: Array, gradient: Array) -> Array:
+    return value
+
+
+@_with_slope.defjvp
+def _(given: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
+    x, _, gradient = given
+    return _with_slope(*given), _only_once(x, gradient) @ changes[0]
+
+
+@jax.custom_jvp
+def _only_once(x: Array, gradient: Array) -> Array:
+    return gradient
+
+
+@_only_once.defjvp
+def _(given: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
+    raise InputError(
+        "With random effects the objective has first derivatives only. For a Hessian, take "
+        "differences of its gradient, or use the `.covariance` of a fit."
+    )
 
 
 class _Layout(NamedTuple):
@@ -105,6 +141,9 @@ def _hessian_of(problem: Problem) -> Banded | Dense:
 
 def _build(problem: Problem) -> Callable[..., Any]:
     return functools.partial(_marginal, problem.terms, _hessian_of(problem))
+
+
+_LAPLACE = Kernel(_build)
 
 
 def _marginal(

@@ -39,24 +39,25 @@ def differences(
     here, box = x[index[moved]], Box(*(field[moved] for field in box))
 
     def gradients_at(values: np.ndarray) -> Steps[tuple[np.ndarray, np.ndarray]]:
-        points = np.tile(x, (len(here), 1))
-        points[np.arange(len(here)), index[moved]] = values
-        rows = (yield from at_points(GRADIENT, problem, points, data))[1][:, index]
+        """`values` has a row for each side that is wanted."""
+        points = np.tile(x, (*values.shape, 1))
+        points[:, np.arange(len(here)), index[moved]] = values
+        found = yield from at_points(GRADIENT, problem, points.reshape(-1, len(x)), data)
+        rows = found[1][:, index].reshape(*values.shape, len(index))
         # Where the model is undefined on one side, the difference is taken on the other.
-        defined = np.isfinite(rows).all(axis=1)
-        return np.where(defined, values, here), np.where(defined[:, None], rows, gradient)
+        defined = np.isfinite(rows).all(axis=2)
+        return np.where(defined, values, here), np.where(defined[..., None], rows, gradient)
 
     if rough is None:
         step = 1e-7 * np.maximum(box.reach, 1e-2 * np.abs(here))
-        up, above = yield from gradients_at(
-            np.where(here + step > box.upper, here - step, here + step)
-        )
+        side = np.where(here + step > box.upper, here - step, here + step)
+        (up,), (above,) = yield from gradients_at(side[None])
         down, below = here, gradient[None]
     else:
         width = 1 / np.sqrt(np.maximum(np.abs(np.diag(rough)), 1e-100))
         step = np.maximum(np.minimum(1e-5 * box.reach, 1e-4 * width), 1e-11 * np.abs(here))
-        up, above = yield from gradients_at(np.minimum(here + step, box.upper))
-        down, below = yield from gradients_at(np.maximum(here - step, box.lower))
+        sides = np.clip([here + step, here - step], box.lower, box.upper)
+        (up, down), (above, below) = yield from gradients_at(sides)
     hessian = np.zeros((len(index), len(index)))
     hessian[moved] = (above - below) / np.where(up == down, 1, up - down)[:, None]
     return (hessian + hessian.T) / np.where(np.outer(moved, moved), 2, 1)

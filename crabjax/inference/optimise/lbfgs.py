@@ -6,6 +6,7 @@ It is written out here because optax's own would compile the model several times
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,13 +15,15 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from crabjax.inference.execution.batch import Kernel
+from crabjax import runtime
+from crabjax.inference.execution.calls import Kernel
 from crabjax.inference.execution.points import terms_and_gradient
 from crabjax.inference.execution.programs import compiled_for_edits, compiled_function
 from crabjax.inference.optimise.bounds import Box
 from crabjax.inference.problem import Data, Problem, Widths
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=30)
+_MEMORY = 30
+_LBFGS = optax.scale_by_lbfgs(memory_size=_MEMORY)
 _MAX_TRIALS = 20
 ROUNDING = 1e-10  # of an objective whose terms are differences of large log gammas
 
@@ -95,6 +98,8 @@ def _advance(course: Course, state: _State, terms: Array, full_gradient: Array) 
             updates=jnp.where(new_slope > slope, state.memory.updates, gradient),
         )
         ascent, memory = _LBFGS.update(gradient, memory, w)
+        if runtime.tracing_for() != "cpu":
+            ascent = _in_one_pass(gradient, memory)
         heading = -(course.basis @ ascent)
         limit = 1 / jnp.max(jnp.abs(heading) / course.box.reach)
         promise = gradient @ ascent
@@ -133,6 +138,24 @@ def _advance(course: Course, state: _State, terms: Array, full_gradient: Array) 
         used=state.used + 1,
         done=new.done | (state.used + 1 >= course.budget),
     )
+
+
+def _in_one_pass(gradient: Array, memory: Any) -> Array:
+    """optax's direction, by two triangular solves (Byrd, Nocedal and Schnabel 1994).
+
+    Its own two loops over the memory would take a GPU more launches than the model does.
+    """
+    order = (memory.count - 1 + np.arange(_MEMORY)) % _MEMORY  # from the oldest pair
+    steps, changes = memory.diff_params_memory[order], memory.diff_updates_memory[order]
+    weights, products = memory.weights_memory[order], steps @ changes.T
+    size = changes[-1] @ changes[-1]
+    scale = jnp.where(size > 0, products[-1, -1] / size, 1.0)
+    scale = jnp.where(memory.count > 1, scale, jnp.minimum(1.0, 1 / jnp.linalg.norm(gradient)))
+    solve = partial(jax.scipy.linalg.solve_triangular, unit_diagonal=True)
+    first = solve(weights[:, None] * products, weights * (steps @ gradient), lower=False)
+    ascent = scale * (gradient - first @ changes)
+    second = solve(weights[:, None] * products.T, first - weights * (changes @ ascent), lower=True)
+    return ascent + second @ steps
 
 
 def _build(problem: Problem) -> Callable[..., Any]:

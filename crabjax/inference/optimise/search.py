@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crabjax.inference.execution.batch import Call, Progress, Steps, silent
+from crabjax.inference.execution.batch import Progress, Steps, in_lanes, silent
+from crabjax.inference.execution.calls import Call
 from crabjax.inference.execution.points import GRADIENT, at_point, at_points, on_device
 from crabjax.inference.optimise import curvature, lbfgs
 from crabjax.inference.optimise.bounds import Box
@@ -15,6 +16,8 @@ GRADIENT_TOLERANCE = 1e-4  # a fit with a larger projected gradient has not conv
 _POLISHED = 1e-6
 _FINEST = 1e-12  # the smallest fall in the objective that L-BFGS pursues
 _EARLY_ROUNDS, _LAST_ROUNDS = 4, 25  # a round is a Hessian and a descent
+# On a GPU a Hessian is one wide step. So descents are short, and there are more rounds.
+_STEPS_IN_LANES, _MORE_ROUNDS = 30, 6
 _FINEST_WHEN_WARM, _WARM_ROUNDS = 1e-14, 3
 
 
@@ -31,6 +34,10 @@ class Optimum(NamedTuple):
 def estimated(table: ParameterTable) -> np.ndarray:
     """Indices of the parameters that are free and have room to move."""
     return np.flatnonzero(table.free & (table.upper > table.lower))
+
+
+def _rounds(on_a_cpu: int) -> range:
+    return range(on_a_cpu * (_MORE_ROUNDS if in_lanes() else 1))
 
 
 @dataclass
@@ -101,7 +108,7 @@ class _Search:
 
     def descend(self, hessian: np.ndarray, tolerance: float, share: float = 1.0) -> Steps[bool]:
         """Run L-BFGS for a share of the cost of a Hessian. True if it stopped of its own accord."""
-        budget = max(60, round(share * len(self.index)))
+        budget = _STEPS_IN_LANES if in_lanes() else max(60, round(share * len(self.index)))
         place = (self.x, self.index, self.box, self.gradient, hessian)
         course = lbfgs.plan(
             *place,
@@ -158,7 +165,7 @@ class _Search:
 
     def carry_on(self, tolerance: float) -> Steps[np.ndarray | None]:
         """Try the last phase's Hessian before paying for a new one. Return it if it was enough."""
-        if self.serving is None:
+        if self.serving is None or in_lanes():
             return None
         hessian = yield from self.extended(*self.serving)
         return hessian if (yield from self.descend(hessian, tolerance, share=0.5)) else None
@@ -167,7 +174,7 @@ class _Search:
         """Get near enough to an early phase's optimum to start the next."""
         if (yield from self.carry_on(tolerance=1e-4)) is not None:
             return
-        for _ in range(_EARLY_ROUNDS):
+        for _ in _rounds(_EARLY_ROUNDS):
             value = self.value
             settled = yield from self.descend((yield from self.hessian()), tolerance=1e-4)
             if settled or value - self.value < 0.1:
@@ -179,7 +186,7 @@ class _Search:
         settled = hessian is not None
         if hessian is None:
             hessian = yield from self.hessian()
-        for _ in range(_LAST_ROUNDS):
+        for _ in _rounds(_LAST_ROUNDS):
             value = self.value
             settled = settled or (yield from self.descend(hessian, _FINEST))
             if not settled and value - self.value > 1e-4:

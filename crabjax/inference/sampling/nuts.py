@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from crabjax.inference.execution.batch import Call, Kernel, Steps
+from crabjax.inference.execution.batch import Steps
+from crabjax.inference.execution.calls import Call, Kernel
 from crabjax.inference.execution.points import DERIVED, GRADIENT, at_point, at_points, on_device
 from crabjax.inference.execution.programs import compiled_function
 from crabjax.inference.problem import Data, Problem
