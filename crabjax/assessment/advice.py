@@ -23,7 +23,6 @@ from crabjax.model.stock import Model
 from crabjax.model.tiers.settings import AverageCatch
 from crabjax.model.tiers.stocks import Tier4Model, Tier5Model, TierModel
 from crabjax.model.units import tonnes_in
-from crabjax.population.description import describe
 from crabjax.results.fit import Fit
 from crabjax.results.loading import AnyModel, warn_of
 from crabjax.results.plausibility import input_checks
@@ -147,7 +146,7 @@ def size_structured_advice(
 ) -> Advice:
     fit, settings = cast(Fit, evidence.fit), model.reference_points
     facts["units"]["size"] = model.units.size
-    tables |= describe(model, fit.parameters)
+    tables |= evidence.description
     tables["directed_fishing"].insert(1, "mmb", fit.point.derived["mmb"])
     years = model.years_in(settings.recruitment_years)
     inside = sorted(year for year in years if model.first_year <= year <= model.last_year)

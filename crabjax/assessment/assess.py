@@ -33,7 +33,8 @@ from crabjax.management.harvest_rules import LARGE_SIZE, Rule
 from crabjax.model.stock import Model
 from crabjax.model.tiers.stocks import Tier4Model, Tier5Model
 from crabjax.report.contents import sections
-from crabjax.report.items import Plot
+from crabjax.report.drawing import from_the_end
+from crabjax.report.items import Plot, plots_in
 from crabjax.report.page import write_report
 from crabjax.report.standard_tables import standard_tables
 from crabjax.results.calls import public
@@ -91,8 +92,7 @@ class Assessment(Judged):
 
     @cached_property
     def _plots(self) -> dict[str, Plot]:
-        parts = sections(self._summary, self.tables)
-        return {item.name: item for part in parts for item in part.items if isinstance(item, Plot)}
+        return {plot.name: plot for plot in plots_in(sections(self._summary, self.tables))}
 
 
 @public
@@ -173,7 +173,9 @@ def assess(
         if evidence.findings:
             tables["checks"] = evidence.table_of_findings()
         if folder is not None:
-            write_report(folder, summary, tables, sections(summary, tables), report)
+            parts = sections(summary, tables)
+            with from_the_end(summary, tables, len(plots_in(parts))) as drawn:
+                write_report(folder, summary, tables, parts, report, drawn=drawn)
             folder.write_json("summary.json", summary)
     result = Assessment(evidence.fit, evidence.posterior, tables, tuple(evidence.checks), summary)
     warn_unless_trusted("This assessment is not to be trusted.", result.checks)

@@ -20,7 +20,9 @@ from crabjax.assessment.plan import STUDIES, Plan
 from crabjax.errors import InputError, unknown
 from crabjax.inference.checks import Check
 from crabjax.inference.execution.batch import Progress, Runner
+from crabjax.model.stock import Model
 from crabjax.model.tiers.stocks import Tier4Model
+from crabjax.population.description import describe
 from crabjax.results.comparison import compare
 from crabjax.results.fit import Fit
 from crabjax.results.study import Study
@@ -169,7 +171,11 @@ class StockStudies(Studies):
             {"correlations": self.fit.correlations} if self.fit.converged else {}
         )
         run = partial(residuals, self.fit, seed=self.plan.seed, out=self.options["out"])
-        return [Job("residuals", run, self._residuals)]
+        biology = partial(describe, cast(Model, self.fit.model), self.fit.parameters)
+        return [
+            Job("residuals", run, self._residuals),
+            Job("description", biology, self.evidence.description.update),
+        ]
 
     def data_refits(self) -> list[Job]:
         fit, keep = self.fit, partial(self.keep, "sensitivity")

@@ -36,6 +36,7 @@ class Evidence:
     fit: Fit | None = None
     posterior: Posterior | None = None
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    description: dict[str, pd.DataFrame] = field(default_factory=dict)  # of the fitted biology
     summaries: dict[str, Any] = field(default_factory=dict)
     checks: list[Check] = field(default_factory=list)
     findings: list[tuple[str, Check]] = field(default_factory=list)

@@ -11,14 +11,14 @@ from crabjax import runtime
 from crabjax.errors import InputError
 from crabjax.inference import checks, delta
 from crabjax.inference.checks import Check
-from crabjax.inference.execution.batch import Progress, Runner, Steps, silent
+from crabjax.inference.execution.batch import Progress, Runner, Steps, meanwhile, silent
 from crabjax.inference.execution.points import DERIVED, TERMS, at_point, on_device
 from crabjax.inference.execution.programs import fingerprint
 from crabjax.inference.laplace import differences, exact
 from crabjax.inference.laplace.large_fit import minimise_marginal
 from crabjax.inference.laplace.small_fit import fit_laplace
 from crabjax.inference.optimise.curvature import Curvature, analyse
-from crabjax.inference.optimise.search import Optimum, estimated, minimise
+from crabjax.inference.optimise.search import Optimum, estimated, minimise, prepare
 from crabjax.inference.problem import Problem, within_years
 from crabjax.inference.result import Marginal, Point, Solution
 from crabjax.store.checkpoints import Checkpoints
@@ -78,7 +78,8 @@ def solve(
 ) -> Solution:
     """Fit one problem. A failure is reported in the solution's checks, never raised."""
     settings = (phased, standard_errors, 0, progress)
-    return _run([problem], settings, Runner(), checkpoints, lambda: None)[0]
+    with meanwhile(partial(prepare, problem), partial(derive, problem, problem.parameters.start)):
+        return _run([problem], settings, Runner(), checkpoints, lambda: None)[0]
 
 
 def solve_all(

@@ -1,7 +1,7 @@
 """A size-structured model's observations, and what it predicts for them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -44,6 +44,17 @@ class Predictions:
                 samples += len(rows)
         tables = tables or [pd.DataFrame(columns=_COLUMNS[table].split())]
         return pd.concat(tables, ignore_index=True).astype({"fitted": bool})
+
+    def with_sample_sizes(self, multipliers: Mapping[str, float]) -> "Predictions":
+        """With each group of compositions' multiplied. Its problem has the new data."""
+        data, rows = dict(self.problem.data), dict(self.source_rows)
+        for part in (part for part in rows if part.startswith("compositions/")):
+            rows[part] = [
+                replace(row, sample_size=row.sample_size * multipliers.get(row.leader.name, 1.0))
+                for row in rows[part]
+            ]
+            data[part] = self.sources[part].data(rows[part])
+        return replace(self, problem=replace(self.problem, data=data), source_rows=rows)
 
 
 def listed(sources: Mapping[str, Source], rows: Mapping[str, Any]) -> pd.DataFrame:

@@ -232,6 +232,7 @@ def build_engine(scope: Scope, every_series: bool = False) -> tuple[Engine, Data
     data["windows"] = engine.reference_points.windows(model.last_year)
     data["faults"] = np.isin(SWITCHED_FAULTS, list(model.conventions))
     data["term_weights"] = np.ones(len(engine.term_names))
+    data["constraint"] = np.zeros(3)  # a profile's, so that it can share the derived quantities
     return engine, data, rows
 
 

@@ -1,7 +1,8 @@
 """The parts of a report: sections of figures and tables."""
 
+import io
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from crabjax.report.style import SETTINGS
+
+_DOTS_PER_INCH = 130
 
 Summary = Mapping[str, Any]
 Tables = Mapping[str, pd.DataFrame]
@@ -26,6 +29,16 @@ class Plot:
         with matplotlib.style.context(["default", SETTINGS]):
             return self.draw()
 
+    def png(self) -> bytes:
+        image, figure = io.BytesIO(), self.figure()
+        with matplotlib.style.context(["default", SETTINGS]):
+            figure.set_dpi(_DOTS_PER_INCH)
+            if layout := figure.get_layout_engine():  # or saving would draw it twice
+                layout.execute(figure)
+                figure.set_layout_engine(None)
+            figure.savefig(image, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
+        return image.getvalue()
+
 
 @dataclass(frozen=True)
 class Table:
@@ -40,6 +53,10 @@ class Table:
 class Section:
     title: str
     items: tuple[Plot | Table | str, ...]
+
+
+def plots_in(sections: Sequence[Section]) -> list[Plot]:
+    return [item for section in sections for item in section.items if isinstance(item, Plot)]
 
 
 def slug(text: str) -> str:

@@ -1,24 +1,20 @@
 """Write `report.html`, which holds its own figures and styles, with a file for each part."""
 
 import base64
-import io
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jinja2
-import matplotlib.style
 import pandas as pd
 
 from crabjax.report import headline
-from crabjax.report.items import Plot, Section, Summary, Table, Tables, amount, slug
+from crabjax.report.items import Plot, Section, Summary, Table, Tables, amount, plots_in, slug
 from crabjax.report.standard_tables import year_label
-from crabjax.report.style import SETTINGS
 from crabjax.store.folder import ResultFolder
 from crabjax.version import __version__
 
 MOST_ROWS_SHOWN = 1000
-_DOTS_PER_INCH = 130
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("crabjax", "report"),
     autoescape=True,
@@ -35,14 +31,17 @@ def write_report(
     sections: Sequence[Section],
     progress: Callable[[str, int, int], None],
     template: str = "report.html.j2",
+    drawn: Mapping[str, bytes] | None = None,
     **context: Any,
 ) -> None:
-    """Another `template` extends the assessment's, and fills its own header from `context`."""
+    """Another `template` extends the assessment's, and fills its own header from `context`.
+
+    Figures that are already `drawn` when their turn comes are not drawn again.
+    """
     folder.write("tables", tables)
-    plots = [item for section in sections for item in section.items if isinstance(item, Plot)]
-    images = {}
+    plots, images = plots_in(sections), {}
     for done, plot in enumerate(plots, 1):
-        image = _png(plot)
+        image = (drawn or {}).get(plot.name) or plot.png()
         with folder.writing(f"figures/{plot.name}.png") as scratch:
             scratch.write_bytes(image)
         images[plot.name] = base64.b64encode(image).decode()
@@ -66,13 +65,6 @@ def write_report(
     )
     with folder.writing("report.html") as scratch:
         scratch.write_text(page, encoding="utf-8")
-
-
-def _png(plot: Plot) -> bytes:
-    image = io.BytesIO()
-    with matplotlib.style.context(["default", SETTINGS]):
-        plot.figure().savefig(image, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
-    return image.getvalue()
 
 
 def _cells(table: pd.DataFrame, columns: Sequence[str]) -> dict[str, Any]:

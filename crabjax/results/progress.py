@@ -4,9 +4,6 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from rich import progress
-from rich.console import Console
-
 from crabjax.inference.execution.batch import Progress, silent
 
 
@@ -16,6 +13,8 @@ def reporting(wanted: bool | Progress) -> Iterator[Progress]:
     if not isinstance(wanted, bool) or not wanted:
         yield wanted or silent
         return
+    from rich.console import Console
+
     console = Console(stderr=True)
     if not (console.is_terminal or console.is_jupyter):
         tenths: dict[str, int] = {}
@@ -27,6 +26,8 @@ def reporting(wanted: bool | Progress) -> Iterator[Progress]:
 
         yield log
         return
+
+    from rich import progress
 
     columns = (progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeElapsedColumn())
     with progress.Progress("{task.description}", *columns, console=console) as bars:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from crabjax.inference.checks import Check
 from crabjax.inference.execution.batch import Progress
 from crabjax.inference.result import Solution
 from crabjax.model.stock import Model
+from crabjax.population.predictions import Predictions
 from crabjax.population.problem import build_scope
 from crabjax.results.calls import public
 from crabjax.results.fit import Fit
@@ -114,7 +115,8 @@ def reweight(
     settings: dict[str, Any] = {"iterations": iterations, "largest": largest}
     with running(fit, f"reweight/{method}", device, None, out, progress, **settings) as run:
         setup, solutions, tables = fit.setup, [fit.point], []
-        cells = observations_of(fit.point.problem).predicted(fit.point.x, "compositions")
+        seen = cast(Predictions, observations_of(fit.point.problem))
+        cells = seen.predicted(fit.point.x, "compositions")
         groups = cells.loc[
             ~cells["group"].isin(_self_weighted(model, setup.start)), "group"
         ].unique()
@@ -131,13 +133,14 @@ def reweight(
             if settled or len(solutions) > iterations or not solutions[-1].converged:
                 break
             current = suggested
-            scaled = with_sample_sizes(model, current.to_dict())  # type: ignore[arg-type]
-            setup = replace(setup, model=scaled)
-            start = setup.problem().starting_at(solutions[-1].x)
+            scaled = seen.with_sample_sizes(current.to_dict())  # type: ignore[arg-type]
+            start = replace(fit.point.problem, data=scaled.problem.data, observations=scaled)
+            start = start.starting_at(solutions[-1].x)
             solutions += run.solve([start], f"Re-weighting {len(solutions)}")
-            cells = observations_of(start).predicted(solutions[-1].x, "compositions")
+            cells = scaled.predicted(solutions[-1].x, "compositions")
         refit = fit
         if len(solutions) > 1:
+            setup = replace(setup, model=with_sample_sizes(model, current.to_dict()))  # type: ignore[arg-type]
             problem = setup.problem()
             end = problem.starting_at(solutions[-1].x)
             (found,) = run.solve([end], "Standard errors", standard_errors=True)

@@ -5,16 +5,21 @@ needs the model. On a CPU each task runs to its end on a worker. On an accelerat
 advance together, and their calls are stacked into one program that is sharded over the devices.
 """
 
-from collections.abc import Callable, Generator, Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+import threading
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
+
+import jax
 
 from crabjax import runtime
 from crabjax.inference.execution.calls import Call, answer_alone
 from crabjax.inference.execution.crowd import LONGEST_WAIT, Crowd, current
 from crabjax.inference.execution.lanes import Lanes
+from crabjax.inference.execution.xla_cpu import traced
 
 T = TypeVar("T")
 
@@ -80,6 +85,31 @@ class Runner:
         if not (runtime.vectorising() if self.vectorised is None else self.vectorised):
             return None
         return Lanes(devices, min(self.lanes, -(-max(tasks, 1) // len(devices))), self.memory)
+
+
+@contextmanager
+def meanwhile(*jobs: Callable[[], Any]) -> Iterator[None]:
+    """While this thread compiles a program, have another core compile those that these jobs use.
+
+    Their results are dropped. So are errors, which come again when the work is really done.
+    """
+    device, over = jax.default_device.value, threading.Event()
+
+    def run() -> None:
+        while not (traced.wait(0.01) or over.is_set()):
+            pass
+        for job in (job for job in jobs if not over.is_set()):
+            with suppress(Exception), jax.default_device(device), runtime.computing():
+                job()
+
+    traced.clear()
+    with ThreadPoolExecutor(1) as pool:
+        if runtime.cores() > 1 and not runtime.vectorising():
+            pool.submit(run)
+        try:
+            yield
+        finally:
+            over.set()
 
 
 def answer(call: Call) -> Any:

@@ -1,8 +1,9 @@
-"""Compile each of a Problem's programs once, and keep its trace for the next process."""
+"""Compile each of a Problem's programs once, and keep it for the next process."""
 
 import contextlib
 import functools
 import io
+import os
 import pickle
 import sys
 import threading
@@ -10,14 +11,22 @@ import types
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from platform import node
 from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from crabjax import runtime
 from crabjax.inference.execution.lifting import lift
-from crabjax.inference.execution.xla_cpu import compile_for
+from crabjax.inference.execution.xla_cpu import (
+    compile_for,
+    executable_for,
+    first_result,
+    is_tuned,
+    traced,
+)
 from crabjax.inference.problem import Problem
 from crabjax.store.cache import cache_folder
 from crabjax.store.files import digest, keep_if_possible, source_digest
@@ -77,7 +86,9 @@ def compiled_for_edits(
 
 def compiled_function(function: Callable[..., Any], args: tuple[Any, ...]) -> Callable[..., Any]:
     """The same for one of this package's functions that belongs to no Problem."""
-    return _once(function, args, lambda on: compile_for(on, function, args))
+    code = source_digest() if isinstance(function, types.FunctionType) else None
+    name = ("", function, code)
+    return _once(function, args, lambda on: _compile(name, lambda: function, args, on))
 
 
 def _once(name: Any, args: Any, make: Callable[[str], Callable[..., Any]]) -> Callable[..., Any]:
@@ -106,22 +117,33 @@ def _compile(
     if code is None:
         return compile_for(platform, make(), args)
 
-    def export() -> bytes:
-        (leaves, tree), function = jax.tree.flatten(args), make()
-        flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(tree, leaves)))
-        shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-        # Left to itself, JAX exports for the best device present, and not for the one in use.
-        target = "cpu" if platform == "cpu" else jax.export.default_export_platform()
-        return bytes(jax.export.export(flat, platforms=[target])(*shapes).serialize())
+    device, made = runtime.devices()[0], []
 
-    place = (key, build.__module__, build.__qualname__, str(signature(args)), platform)
-    trace = _stored(place, code, export)
-    if b"lapack" in trace:
-        # JAX loads LAPACK when it lowers a call to it, which a stored trace never does.
+    def pack() -> bytes:
+        made.append(executable_for(platform, make(), args))
+        with contextlib.suppress(ValueError, NotImplementedError):  # JAX cannot store every one
+            return pickle.dumps(serialize(made[0]))
+        return b""
+
+    place = (key, build.__module__, build.__qualname__, str(signature(args)), _machine(device))
+    stored = _stored(place, code, pack)
+    if not (made or stored):
+        pack()
+    if made:
+        return first_result(made[0])
+    if b"lapack" in stored:
+        # JAX loads LAPACK when it lowers a call to it, which a stored program never does.
         jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2))
-    # The first process also runs the stored form, so that the second finds it compiled.
-    call = jax.export.deserialize(bytearray(trace)).call
-    return compile_for(platform, lambda *args: call(*jax.tree.leaves(args)), args)
+    traced.set()
+    where = {"backend": device.client, "execution_devices": [device]}
+    return first_result(deserialize_and_load(*pickle.loads(stored), **where))
+
+
+def _machine(device: Any) -> tuple[Any, ...]:
+    """Machine code suits only its own processor, and a cache may be on a shared disk."""
+    host = (node(), np.show_config(mode="dicts")["SIMD Extensions"], os.environ.get("XLA_FLAGS"))
+    backend = (device.id, device.device_kind, device.client.platform_version)
+    return (*host, *backend, is_tuned(device.platform))
 
 
 def _stored(name: tuple[Any, ...], code: str | None, make: Callable[[], bytes]) -> bytes:

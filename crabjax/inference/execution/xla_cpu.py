@@ -6,7 +6,9 @@ that calls it, so that each worker has a core to itself.
 """
 
 import contextlib
+import os
 import re
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +16,9 @@ import jax
 import jax.numpy as jnp
 
 Program = Callable[..., Any]
+
+traced = threading.Event()
+"""Set as Python's part in making a program ends, after which another thread delays it less."""
 
 # They compile faster, in the releases that still have them.
 OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
@@ -31,15 +36,33 @@ _NEEDS_THE_RUNTIME = re.compile(r"stablehlo\.(custom_call|sort|fft|cholesky|tria
 
 
 def compile_for(platform: str, function: Program, args: tuple[Any, ...]) -> Program:
+    return first_result(executable_for(platform, function, args))
+
+
+def first_result(executable: Program) -> Program:
+    return lambda *args: executable(*args)[0]
+
+
+def is_tuned(platform: str) -> bool:
+    """CRABJAX_PLAIN_XLA=1 keeps XLA's defaults, should these settings ever fail."""
+    wanted = os.environ.get("CRABJAX_PLAIN_XLA") != "1"
+    return wanted and platform == "cpu" and jax.__version__.startswith(_TESTED_WITH)
+
+
+def executable_for(platform: str, function: Program, args: tuple[Any, ...]) -> Any:
+    """Of a pair, whose first item is the function's result."""
     function = jax.jit(function)  # so that it is traced once, whichever form is compiled
-    if platform == "cpu" and jax.__version__.startswith(_TESTED_WITH):
+    plain = jax.jit(lambda *args: (function(*args), ()))
+    if is_tuned(platform):
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             lowered = jax.jit(_as_one_function(function)).lower(*args)
             if _NEEDS_THE_RUNTIME.search(lowered.as_text()):
-                return function.lower(*args).compile(_OPTIONS)
-            whole = lowered.compile(_OPTIONS)
-            return lambda *args: whole(*args)[0]
-    return function.lower(*args).compile()
+                lowered = plain.lower(*args)
+            traced.set()
+            return lowered.compile(_OPTIONS)
+    lowered = plain.lower(*args)
+    traced.set()
+    return lowered.compile()
 
 
 def _as_one_function(function: Program) -> Program:

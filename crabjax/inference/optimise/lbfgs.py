@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array
 
 from crabjax import runtime
@@ -23,7 +22,6 @@ from crabjax.inference.optimise.bounds import Box
 from crabjax.inference.problem import Data, Problem, Widths
 
 _MEMORY = 30
-_LBFGS = optax.scale_by_lbfgs(memory_size=_MEMORY)
 _MAX_TRIALS = 20
 ROUNDING = 1e-10  # of an objective whose terms are differences of large log gammas
 
@@ -57,26 +55,33 @@ class _State(NamedTuple):
     calm: Array  # successive steps that promised less than the tolerance
     used: Array
     done: Array
-    memory: Any
+    memory: tuple[Array, ...]  # optax's state
 
 
 def _place(course: Course, u: Array) -> Array:
     return jnp.asarray(course.x).at[course.index].set(course.box.fold(u, jnp)[0], mode="drop")
 
 
-@jax.jit
+def _optax() -> tuple[Any, Any]:
+    """A run that finds these programs stored never needs to import it."""
+    import optax
+
+    return optax.scale_by_lbfgs(memory_size=_MEMORY), optax.ScaleByLBFGSState
+
+
 def _begin(course: Course) -> _State:
     x, zeros = _place(course, course.origin), jnp.zeros_like(course.origin)
     zero, inf, count = np.float64(0), np.float64(np.inf), np.int64(0)
     line = (zero, zero, inf, zero)
     vectors = (zeros, course.origin, zeros, zeros, zeros)
-    start = (x, x, inf, *vectors, *line, count, count, count, np.False_, _LBFGS.init(zeros))
+    memory = tuple(_optax()[0].init(zeros))
+    start = (x, x, inf, *vectors, *line, count, count, count, np.False_, memory)
     return _State(*start)  # type: ignore[arg-type]
 
 
 def _advance(course: Course, state: _State, terms: Array, full_gradient: Array) -> _State:
     """Take in the objective and gradient at `state.trial`, and choose the next trial."""
-    value = terms.sum()
+    value, (method, kind) = terms.sum(), _optax()
     u = state.u + state.step * state.heading
     in_u = (
         full_gradient.at[course.index].get(mode="fill", fill_value=0) * course.box.fold(u, jnp)[1]
@@ -93,11 +98,12 @@ def _advance(course: Course, state: _State, terms: Array, full_gradient: Array) 
     def accept() -> _State:
         w, gradient = state.w + state.step * state.direction, in_u @ course.basis
         # A step that showed no positive curvature is left out of the memory.
-        memory = state.memory._replace(
-            params=jnp.where(new_slope > slope, state.memory.params, w),
-            updates=jnp.where(new_slope > slope, state.memory.updates, gradient),
+        memory = kind(*state.memory)
+        memory = memory._replace(
+            params=jnp.where(new_slope > slope, memory.params, w),
+            updates=jnp.where(new_slope > slope, memory.updates, gradient),
         )
-        ascent, memory = _LBFGS.update(gradient, memory, w)
+        ascent, memory = method.update(gradient, memory, w)
         if runtime.tracing_for() != "cpu":
             ascent = _in_one_pass(gradient, memory)
         heading = -(course.basis @ ascent)
@@ -119,7 +125,7 @@ def _advance(course: Course, state: _State, terms: Array, full_gradient: Array) 
             trials=jnp.zeros_like(state.trials),
             calm=calm,
             done=(calm >= 3) | ~(promise > 0),
-            memory=memory,
+            memory=tuple(memory),
         )
 
     def retry() -> _State:
@@ -172,12 +178,17 @@ def _build(problem: Problem) -> Callable[..., Any]:
     return descend
 
 
+def begin(course: Course, n_terms: int) -> tuple[_State, Callable[..., _State]]:
+    """A descent's first state, and the compiled step from each state to the next."""
+    state = compiled_function(_begin, (course,))(course)
+    return state, compiled_function(_advance, (course, state, np.zeros(n_terms), state.trial))
+
+
 def _stepwise(problem: Problem, course: Course, data: Data) -> tuple[Array, Array]:
     gradient = compiled_for_edits(problem, terms_and_gradient, "terms", (course.x, data))
     course = jax.device_put(course)
-    state = _begin(course)
+    state, advance = begin(course, len(problem.term_names))
     found = gradient(state.trial, data)
-    advance = compiled_function(_advance, (course, state, *found))
     while not (state := advance(course, state, *found)).done:
         found = gradient(state.trial, data)
     return state.best, state.used

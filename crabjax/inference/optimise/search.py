@@ -231,6 +231,19 @@ def minimise(
     return best._replace(evaluations=evaluations)
 
 
+def _width(problem: Problem, least: int) -> int:
+    return 32 * -(-max(least, len(estimated(problem.parameters)), problem.room.estimated) // 32)
+
+
+def prepare(problem: Problem) -> None:
+    """Compile the steps of a search, by planning a descent that is never made."""
+    if problem.random.processes or not problem.integration:
+        x, index = problem.parameters.start, estimated(problem.parameters)[:1]
+        place = (x, index, problem.parameters.box(x, index), np.ones(1), np.eye(1))
+        room = Widths(problem.room.parameters, _width(problem, 0))
+        lbfgs.begin(lbfgs.plan(*place, tolerance=1, budget=1, room=room), len(problem.term_names))
+
+
 def _through(
     problem: Problem, early: list[int], width: int, progress: Progress
 ) -> Steps[tuple[Optimum, float]]:
@@ -239,8 +252,7 @@ def _through(
     index = estimated(table)
     x = np.array(table.start, float)
     x[table.free] = np.clip(x, table.lower, table.upper)[table.free]
-    width = 32 * -(-max(width, len(index), problem.room.estimated) // 32)
-    search = _Search(problem, data, index, width, x, np.empty(0), np.empty(0))
+    search = _Search(problem, data, index, _width(problem, width), x, np.empty(0), np.empty(0))
 
     hessian = np.full((len(index), len(index)), np.nan)
     for done, phase in enumerate([*early, None]):

@@ -3,7 +3,7 @@
 import keyword
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,12 +17,18 @@ from crabjax.model.settings import formulas_in
 
 _MOST_SHOWN = 50
 M = TypeVar("M", bound=Sections)
+_last_sound: list[Any] = [None, None]  # one command checks its model at several doors
 
 
 def check_model(model: M, source: str | None = None) -> M:
     """Return the model, or raise one error that lists every problem."""
+    mappings = [dict(value) for _, value in model if isinstance(value, dict)]  # these can change
+    last, its_mappings = _last_sound
+    if last is model and its_mappings == mappings:
+        return model
     problems = model_problems(model)
     if not problems:
+        _last_sound[:] = model, mappings
         return model
     source = source or model.name
     raise refusal(source, [p if ", line " in p else f"{source}: {p}" for p in problems])
