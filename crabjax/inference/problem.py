@@ -154,6 +154,8 @@ class Problem:
     hints: SamplerHints = field(default_factory=SamplerHints)
     observations: Observations | None = None
     room: Widths = field(default_factory=Widths)
+    nearby: tuple[np.ndarray, np.ndarray] | None = None
+    """The estimated positions and Hessian of a fit near the start, to spare measuring one."""
     quadrature: tuple[int, ...] = ()
     """The points in each numerical integral, which were chosen to suit the start values."""
 
@@ -165,7 +167,8 @@ class Problem:
         return "exact" if (self.parameters.random & self.parameters.free).any() else None
 
     def starting_at(self, start: Float[np.ndarray, " parameter"]) -> "Problem":
-        return replace(self, parameters=replace(self.parameters, start=np.asarray(start, float)))
+        table = replace(self.parameters, start=np.asarray(start, float))
+        return replace(self, parameters=table, nearby=None)
 
     def peeled(self, years: int) -> "Problem":
         """The problem without its last years, at the same parameter values."""

@@ -1,7 +1,7 @@
 """A Problem at one point, or at its optimum with the evidence that it is one."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -71,6 +71,12 @@ class Solution(Point):
     @property
     def converged(self) -> bool:
         return checks.all_passed(self.checks)
+
+    def starts(self, problem: Problem) -> Problem:
+        """A problem that differs little from this one's, set to go on from this optimum."""
+        usable = self.converged and self.marginal is None
+        nearby = (self.index, self.hessian) if usable else None
+        return replace(problem.starting_at(self.x), nearby=nearby)
 
     @property
     def max_gradient(self) -> float:

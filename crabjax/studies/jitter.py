@@ -213,7 +213,7 @@ def jitter(
         solutions = run.solve(problems, "Fitting jitters", phased=fit.setup.start is None)
         best, groups = fit, group_optima([fit.point, *solutions])
         if groups and 0 not in groups[0]:
-            start = problem.starting_at(solutions[groups[0][0] - 1].x)
+            start = solutions[groups[0][0] - 1].starts(problem)
             (found,) = run.solve([start], "Finishing the best", standard_errors=True)
             # Peels start from a fit's start values, which must not have seen their future.
             best = Fit.of(fit.setup, replace(found, problem=problem))

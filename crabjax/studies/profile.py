@@ -94,7 +94,7 @@ def over_derived(
     for _ in range(_ROUNDS):
         constraints = (np.array([values[i], se, multipliers[i]]) for i in pending)
         problems = [
-            replace(problem, data={**problem.data, "constraint": row}).starting_at(solutions[i].x)
+            solutions[i].starts(replace(problem, data={**problem.data, "constraint": row}))
             for i, row in zip(pending, constraints, strict=True)
         ]
         for i, solution in zip(pending, solve_all(problems), strict=True):

@@ -135,14 +135,13 @@ def reweight(
             current = suggested
             scaled = seen.with_sample_sizes(current.to_dict())  # type: ignore[arg-type]
             start = replace(fit.point.problem, data=scaled.problem.data, observations=scaled)
-            start = start.starting_at(solutions[-1].x)
-            solutions += run.solve([start], f"Re-weighting {len(solutions)}")
+            solutions += run.solve([solutions[-1].starts(start)], f"Re-weighting {len(solutions)}")
             cells = scaled.predicted(solutions[-1].x, "compositions")
         refit = fit
         if len(solutions) > 1:
             setup = replace(setup, model=with_sample_sizes(model, current.to_dict()))  # type: ignore[arg-type]
             problem = setup.problem()
-            end = problem.starting_at(solutions[-1].x)
+            end = solutions[-1].starts(problem)
             (found,) = run.solve([end], "Standard errors", standard_errors=True)
             solutions[-1] = replace(found, problem=problem)
             refit = Fit.of(setup, solutions[-1])

@@ -61,8 +61,8 @@ class Runner:
     ) -> list[T]:
         """The same for plain functions, which get the model's answers from `answer`.
 
-        Jobs that run tasks of their own say about how many `tasks_within` them all. They then
-        start together, and those tasks make one batch.
+        Jobs that run tasks of their own say about how many `tasks_within` them all, since
+        on an accelerator those make one batch.
         """
         results: dict[int, T] = {}
 
@@ -77,7 +77,7 @@ class Runner:
             else:
                 crowd = current.get() if self.vectorised is None else None
                 crowd = crowd or Crowd(self._lanes(tasks_within or len(jobs)))
-                crowd.run(jobs, record, all_at_once=bool(tasks_within))
+                crowd.run(jobs, record)
         return [results[index] for index in range(len(jobs))]
 
     def _lanes(self, tasks: int) -> Lanes | None:

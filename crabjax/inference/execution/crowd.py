@@ -46,14 +46,12 @@ class Crowd:
             self._add_busy(-1)
         return answer.result()
 
-    def run(
-        self, jobs: Sequence[Callable[[], T]], record: Callable[[int, T], None], all_at_once: bool
-    ) -> None:
+    def run(self, jobs: Sequence[Callable[[], T]], record: Callable[[int, T], None]) -> None:
         """Give `record` each result in turn. A job may itself run more in the same crowd."""
         outermost, lanes = current.get() is not self, self.lanes
         width = runtime.cores() if lanes is None else lanes.count * len(lanes.devices)
         waiting, errors = deque(enumerate(jobs)), list[BaseException]()
-        left = threads = len(jobs) if all_at_once else min(width, len(jobs))
+        left = threads = min(width, len(jobs))
         device, recording = jax.default_device.value, threading.Lock()
 
         def work() -> None:

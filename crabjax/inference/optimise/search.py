@@ -90,12 +90,14 @@ class _Search:
         return (yield from curvature.differences(self.problem, self.data, *place, rough))
 
     def extended(self, known: np.ndarray, hessian: np.ndarray) -> Steps[np.ndarray]:
-        """An earlier phase's Hessian, of the parameters `known`, with rows for the new ones."""
+        """An earlier Hessian, of the parameters `known`, with rows for the new ones."""
         new = ~np.isin(self.index, known)
         self.evaluations += int(new.sum())
         place = (self.x, self.index, self.box, self.gradient)
-        whole = yield from curvature.differences(self.problem, self.data, *place, only=new)
-        whole[np.ix_(~new, ~new)] = hessian
+        whole, kept = np.zeros((len(new), len(new))), np.isin(known, self.index)
+        if new.any():
+            whole = yield from curvature.differences(self.problem, self.data, *place, only=new)
+        whole[np.ix_(~new, ~new)] = hessian[np.ix_(kept, kept)]
         return whole
 
     def step_off_bounds(self) -> Steps[None]:
@@ -253,6 +255,7 @@ def _through(
     x = np.array(table.start, float)
     x[table.free] = np.clip(x, table.lower, table.upper)[table.free]
     search = _Search(problem, data, index, _width(problem, width), x, np.empty(0), np.empty(0))
+    search.serving = None if early else problem.nearby
 
     hessian = np.full((len(index), len(index)), np.nan)
     for done, phase in enumerate([*early, None]):
