@@ -42,6 +42,7 @@ _TARGET = (
     'platform_name: "CUDA" device_description_str: "NVIDIA H100 80GB HBM3" '
     "dnn_version_info { major: 9 minor: 12 }"
 )
+_ROOT_TRIPS = 20  # assumed, for each search for a reference point
 _NO_KERNEL = ("parameter", "constant", "tuple", "get-tuple-element", "bitcast", "partition-id")
 
 
@@ -54,7 +55,10 @@ class Count(NamedTuple):
 
 
 def count(function: Callable[..., Any], *args: Any) -> Count:
-    card = topologies.get_topology_desc("", "cuda", target_config=_TARGET, topology="1x1x1")
+    try:
+        card = topologies.get_topology_desc("", "cuda", target_config=_TARGET, topology="1x1x1")
+    except (NotImplementedError, RuntimeError) as error:
+        raise SystemExit(f"{error}\n\n{__doc__}") from None
     there = jax.sharding.SingleDeviceSharding(card.devices[0])
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there), args)
     lowered = jax.jit(function).lower(*shapes)
@@ -118,12 +122,17 @@ class CountedLanes(Lanes):
             self.runs[key] += 1
             if first.kernel is DESCENT:
                 self.trips[key] += max(int(used) for _, used in answers[start : start + width])
+            elif self.counts[key][2].open_loops:
+                self.trips[key] += _ROOT_TRIPS
         return answers
 
     def programs(self) -> list[dict[str, Any]]:
         return [
             {"program": name, "lanes": lanes, **one._asdict()}
             | {"runs": self.runs[key], "trips": self.trips[key]}
-            | {"total": self.runs[key] * one.launches + self.trips[key] * one.launches_each_trip}
             for key, (name, lanes, one) in self.counts.items()
         ]
+
+    def total(self) -> int:
+        rows = self.programs()
+        return sum(r["runs"] * r["launches"] + r["trips"] * r["launches_each_trip"] for r in rows)

@@ -157,7 +157,9 @@ class Engine:
         self.stock, self.views, self.likelihoods = builder.stock, views, likelihoods
         self.reference_points = ReferencePoints(builder, builder.stock)
         self.gear, self.rates = builder.gear, {n: own.rates for n, own in builder.rates.items()}
-        self.term_names = tuple(builder.term_names)
+        named = builder.term_names  # spare terms stay at zero, and are never reported
+        spare = range(len(named), builder.scope.room("terms", len(named)))
+        self.term_names = (*named, *(f"spare term {n}" for n in spare))
         self.estimated_from = builder.scope.lifetimes.estimated_from
         # These come last, when every formula and curve has been asked for.
         builder.fates.finish(builder.scope.room)

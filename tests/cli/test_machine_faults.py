@@ -9,7 +9,6 @@ import sys
 import threading
 import time
 import zlib
-from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -45,15 +44,6 @@ def bowl(size=2):
     names = tuple(map(str, range(size)))
     table = ParameterTable(names, ones, -9 * ones, 9 * ones, ones.astype(int), ones < 0)
     return Problem(f"bowl {size}", table, {"centre": ones / 3}, names, squares, total)
-
-
-def test_a_program_is_exported_for_the_device_in_use_and_not_the_best_one(monkeypatch, tmp_path):
-    monkeypatch.setenv("CRABJAX_CACHE", str(tmp_path))
-    for module in (jax.export, jax._src.export._export):
-        monkeypatch.setattr(module, "default_export_platform", lambda: "cuda")
-    point = solution.evaluate(replace(bowl(), key="beside a GPU"))
-    assert point.objective == pytest.approx(8 / 9, abs=1e-15)
-    assert any((tmp_path / "traced").iterdir())
 
 
 def test_the_callers_jax_settings_are_untouched_and_do_not_matter(tmp_path):

@@ -11,15 +11,12 @@ import jax
 import numpy as np
 import pytest
 
-from crabjax.inference.execution.batch import (
-    Call,
-    Kernel,
-    Runner,
-    run_task,
-    vectorise,
-    within_memory,
-)
-from crabjax.inference.execution.points import DERIVED, GRADIENT
+from crabjax import runtime
+from crabjax.inference.execution.batch import Runner, answer, run_task
+from crabjax.inference.execution.calls import Call, Kernel
+from crabjax.inference.execution.lanes import Lanes, vectorise, within_memory
+from crabjax.inference.execution.points import DERIVED, GRADIENT, at_points
+from crabjax.inference.optimise import lbfgs
 from crabjax.inference.optimise.lbfgs import DESCENT
 from crabjax.inference.sampling.draws import draw
 from crabjax.inference.sampling.nuts import NUTS, Schedule
@@ -103,7 +100,7 @@ class Recorder(Runner):
                     call = steps.send(answer)
                 except StopIteration as end:
                     return end.value
-                self.calls[call.kernel] = call
+                self.calls.setdefault(call.kernel, call)
                 answer = yield call
 
         return [run_task(partial(recording, task)) for task in tasks]
@@ -121,7 +118,9 @@ def test_every_program_lowers_for_cuda_without_host_callbacks():
         exported = jax.export.export(vectorise(call, jax.devices()[:1]), platforms=["cuda"])(
             *shapes
         )
-        assert "stablehlo.while" in exported.mlir_module()
+        # A gradient has no loop at all. A descent and a chain loop without the host.
+        if call.kernel is not DERIVED:
+            assert ("stablehlo.while" in exported.mlir_module()) == (call.kernel is not GRADIENT)
         assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
 
 
@@ -137,3 +136,63 @@ def test_tasks_and_results_survive_the_trip_to_another_process():
         draws = draw(solution, 1, Schedule(5, 5, 0.8, 1), runner=runner)
     assert solution.converged
     assert np.array_equal(draws.values, draw(solution, 1, Schedule(5, 5, 0.8, 1)).values)
+
+
+@pytest.fixture
+def batches(monkeypatch):
+    """The number of calls that each run of a vectorised program answered."""
+    sizes, real = [], Lanes.answer
+    monkeypatch.setattr(Lanes, "answer", lambda s, own: sizes.append(len(own)) or real(s, own))
+    return sizes
+
+
+DOUBLE = Kernel(lambda _: lambda x: 2 * x)
+
+
+def doubled(value):
+    return float(answer(Call(DOUBLE, None, (np.array(float(value)),))))
+
+
+def test_the_tasks_of_several_studies_make_one_batch(batches):
+    def study(first, count):
+        return Runner().map([partial(doubled, first + i) for i in range(count)])
+
+    studies = [partial(study, 10, 3), partial(study, 20, 1), partial(study, 30, 4)]
+    found = Runner(vectorised=True).map(studies, tasks_within=8)
+    assert found == [[20, 22, 24], [40], [60, 62, 64, 66]]
+    assert batches == [8]
+
+
+@pytest.mark.parametrize("vectorised", [False, True])
+@pytest.mark.parametrize("error", [ValueError, KeyboardInterrupt])
+def test_an_error_in_one_task_stops_the_others(vectorised, error, monkeypatch):
+    def endless():
+        while True:
+            answer(Call(DOUBLE, level_model(INDEX), (np.array(1.0),)))
+
+    def failing():
+        raise error("the cause")
+
+    monkeypatch.setattr(runtime, "cores", lambda: 2)
+    with pytest.raises(error, match="the cause"):
+        Runner(vectorised=vectorised).map([endless, failing])
+
+
+@pytest.mark.parametrize("runner", [Runner(vectorised=True), Runner(vectorised=False)])
+def test_any_number_of_rows_comes_back_in_order(runner):
+    problem = level_model(INDEX)
+    points = [np.random.default_rng(n).normal(size=(n, 7)) for n in (1, 3, 64, 150)]
+    tasks = [partial(at_points, DERIVED, problem, own, problem.data) for own in points]
+    for own, found in zip(points, runner.run(tasks), strict=True):
+        assert found["mmb"] == pytest.approx(np.exp(own[:, :1] + own[:, 1:]), rel=1e-14)
+    assert np.array_equal(runner.run(tasks[-1:])[0]["mmb"], found["mmb"])  # on spare cores
+
+
+def test_the_direction_in_one_pass_is_that_of_optax():
+    method, rng = lbfgs._optax()[0], np.random.default_rng(1)
+    memory, curvature = method.init(np.zeros(50)), np.linspace(1, 30, 50)
+    update, in_one_pass = jax.jit(method.update), jax.jit(lbfgs._in_one_pass)
+    for step in range(45):  # beyond the length of the memory
+        w = rng.normal(size=50) if step != 7 else memory.params  # a step that is left out
+        ascent, memory = update(curvature * w, memory, w)
+        np.testing.assert_allclose(in_one_pass(curvature * w, memory), ascent, 1e-9, 1e-12)

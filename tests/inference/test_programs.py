@@ -5,9 +5,10 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax._src.config import persistent_cache_min_compile_time_secs
 
 from crabjax.inference.execution import programs
-from crabjax.inference.execution.xla_cpu import compile_for
+from crabjax.inference.execution.xla_cpu import compile_for, executable_for
 from crabjax.inference.solve import evaluate, solve_all
 from tests.inference.toys import level_model, toy
 
@@ -63,6 +64,21 @@ def test_a_damaged_trace_is_made_again(new_process, tmp_path):
     for file in (tmp_path / "cache" / "traced").iterdir():
         file.write_bytes(file.read_bytes()[:200])
     assert new_process(factor=2) == (6, 1)
+
+
+def test_a_stored_program_is_not_run_on_another_processor(new_process, monkeypatch):
+    with persistent_cache_min_compile_time_secs(0):  # JAX's own cache would serve the second
+        new_process(factor=2)
+        monkeypatch.setattr(programs, "processor", lambda: "another")
+        assert new_process(factor=2) == (6, 1)
+        assert new_process(factor=2) == (6, 0)
+
+
+def test_the_settings_for_a_cpu_can_be_switched_off(monkeypatch):
+    monkeypatch.setenv("CRABJAX_PLAIN_XLA", "1")
+    executable = executable_for("cpu", jnp.square, (np.arange(3.0),))
+    assert executable(np.arange(3.0))[0].tolist() == [0, 1, 4]
+    assert "xla_cpu_small_call" not in executable.as_text()
 
 
 def test_a_program_with_unused_or_empty_arguments_compiles():

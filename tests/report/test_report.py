@@ -4,6 +4,7 @@ import csv
 import json
 import os
 import shutil
+import time
 from urllib.parse import unquote, urlparse
 
 import numpy as np
@@ -13,7 +14,11 @@ from matplotlib.figure import Figure
 from playwright.sync_api import sync_playwright
 
 import crabjax
+from crabjax import runtime
 from crabjax.formats.builtin import builtin_models
+from crabjax.report.contents import sections
+from crabjax.report.drawing import from_the_end
+from crabjax.report.items import plots_in
 
 NAMES = {"adfg_pot": "<script>alert($^$)", "nmfs_trawl": "=1+1"}
 
@@ -118,3 +123,16 @@ def test_the_report_in_a_browser(assessment, folder):
     assert files >= {*folder.glob("tables/*"), *folder.glob("figures/*")}
     assert {urlparse(link).fragment for link in links} <= {"", *targets}
     assert all(f"Index: {name}" in text for name in NAMES.values())
+
+
+def test_a_helper_process_draws_the_same_figures(monkeypatch):
+    found = crabjax.assess("western-aleutian-red", progress=False)
+    summary, tables = found.summary(), found.tables
+    plots = plots_in(sections(summary, tables))
+    monkeypatch.setattr(runtime, "cores", lambda: 2)
+    with from_the_end(summary, tables, 100) as images:
+        patience = time.monotonic() + 120
+        while len(images) < len(plots) and time.monotonic() < patience:
+            time.sleep(0.1)
+    assert plots
+    assert images == {plot.name: plot.png() for plot in plots}

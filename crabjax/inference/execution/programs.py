@@ -11,7 +11,6 @@ import types
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from platform import node
 from typing import Any
 
 import jax
@@ -25,6 +24,7 @@ from crabjax.inference.execution.xla_cpu import (
     executable_for,
     first_result,
     is_tuned,
+    processor,
     traced,
 )
 from crabjax.inference.problem import Problem
@@ -120,7 +120,7 @@ def _compile(
     device, made = runtime.devices()[0], []
 
     def pack() -> bytes:
-        made.append(executable_for(platform, make(), args))
+        made.append(executable_for(platform, make(), args, afresh=True))
         with contextlib.suppress(ValueError, NotImplementedError):  # JAX cannot store every one
             return pickle.dumps(serialize(made[0]))
         return b""
@@ -141,7 +141,7 @@ def _compile(
 
 def _machine(device: Any) -> tuple[Any, ...]:
     """Machine code suits only its own processor, and a cache may be on a shared disk."""
-    host = (node(), np.show_config(mode="dicts")["SIMD Extensions"], os.environ.get("XLA_FLAGS"))
+    host = (processor(), os.environ.get("XLA_FLAGS"))
     backend = (device.id, device.device_kind, device.client.platform_version)
     return (*host, *backend, is_tuned(device.platform))
 

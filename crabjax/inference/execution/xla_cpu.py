@@ -6,14 +6,21 @@ that calls it, so that each worker has a core to itself.
 """
 
 import contextlib
+import functools
+import math
 import os
 import re
 import threading
+import uuid
 from collections.abc import Callable
+from pathlib import Path
+from platform import machine
+from platform import processor as processor_name
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax._src.config import persistent_cache_min_compile_time_secs
 
 Program = Callable[..., Any]
 
@@ -49,20 +56,43 @@ def is_tuned(platform: str) -> bool:
     return wanted and platform == "cpu" and jax.__version__.startswith(_TESTED_WITH)
 
 
-def executable_for(platform: str, function: Program, args: tuple[Any, ...]) -> Any:
-    """Of a pair, whose first item is the function's result."""
+@functools.cache
+def processor() -> str:
+    """What decides which instructions XLA may use."""
+    with contextlib.suppress(OSError):
+        facts = Path("/proc/cpuinfo").read_text(encoding="utf-8")
+        return "".join(re.findall(r"^(?:flags|Features)\s*:.*", facts, re.M)[:1])
+    return f"{machine()} {processor_name()}"
+
+
+def executable_for(
+    platform: str, function: Program, args: tuple[Any, ...], afresh: bool = False
+) -> Any:
+    """Of a pair, whose first item is the function's result.
+
+    One that is to be stored must be made `afresh`. If it came from JAX's own cache, it would be
+    stored without its machine code.
+    """
     function = jax.jit(function)  # so that it is traced once, whichever form is compiled
-    plain = jax.jit(lambda *args: (function(*args), ()))
-    if is_tuned(platform):
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            lowered = jax.jit(_as_one_function(function)).lower(*args)
-            if _NEEDS_THE_RUNTIME.search(lowered.as_text()):
-                lowered = plain.lower(*args)
-            traced.set()
-            return lowered.compile(_OPTIONS)
-    lowered = plain.lower(*args)
-    traced.set()
-    return lowered.compile()
+
+    def plain(*args: Any) -> Any:
+        return function(*args), ()
+
+    def lowered(form: Program) -> Any:
+        form.__name__ += f"_{uuid.uuid4().hex}" * afresh  # the name is part of JAX's key
+        return jax.jit(form).lower(*args)
+
+    with persistent_cache_min_compile_time_secs(math.inf) if afresh else contextlib.nullcontext():
+        if is_tuned(platform):
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                program = lowered(_as_one_function(function))
+                if _NEEDS_THE_RUNTIME.search(program.as_text()):
+                    program = lowered(plain)
+                traced.set()
+                return program.compile(_OPTIONS)
+        program = lowered(plain)
+        traced.set()
+        return program.compile()
 
 
 def _as_one_function(function: Program) -> Program:

@@ -32,19 +32,17 @@ def recur(step: Step, first: Array, years: Any, barren: Callable[[Any], Any]) ->
     target = runtime.tracing_for()
     loop = partial(in_turn, step, first, years)
     short = partial(all_at_once, step, first, years, barren)
-    if first[0].size > _LARGEST_STATE or target == "wide":  # then the arithmetic costs the most
-        short = partial(loop, unroll=True)
-    if target == "any":
-        return jax.lax.platform_dependent(cpu=loop, default=short)
-    return loop() if target == "cpu" else short()
+    if first[0].size > _LARGEST_STATE or target in ("cpu", "wide"):  # arithmetic costs the most
+        return loop()
+    return jax.lax.platform_dependent(cpu=loop, default=short) if target == "any" else short()
 
 
-def in_turn(step: Step, first: Array, years: Any, unroll: bool = False) -> Any:
+def in_turn(step: Step, first: Array, years: Any) -> Any:
     def advance(state: Array, changing: Any) -> tuple[Array, Any]:
         return step(state, jax.tree.map(lambda a, b: a[0] if b is None else b, years, changing))
 
     changing = jax.tree.map(lambda a: a if len(a) > 1 else None, years)
-    return jax.lax.scan(advance, first, changing, unroll=unroll)[1]
+    return jax.lax.scan(advance, first, changing)[1]
 
 
 def all_at_once(step: Step, first: Array, years: Any, barren: Callable[[Any], Any]) -> Any:

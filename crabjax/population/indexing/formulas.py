@@ -211,6 +211,8 @@ class Values(NamedTuple):
 def gather(table: Array, rows: np.ndarray) -> Array:
     """`table[rows]` for rows known to be in range, which needs no checks when compiled."""
     rows = np.asarray(rows, np.int32)
+    if not rows.ndim:  # a lone number would be written into the program, where no edit reaches
+        return gather(table, rows[None])[0]
     return table.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

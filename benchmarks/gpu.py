@@ -1,0 +1,191 @@
+"""Compare a GPU with two CPU cores, in results and in time, and write a JSON file.
+
+    python benchmarks/gpu.py [--out gpu.json] [--simulate] [--models NAME ...]
+
+Without a GPU it counts an H100's launches instead, which needs what `launches.py` says.
+`--simulate` runs the GPU's programs on the CPU, with fewer refits. That checks results, not speed.
+"""
+
+import argparse
+import json
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import crabjax
+from crabjax import runtime
+from crabjax.inference.execution.batch import Runner
+from crabjax.inference.solve import solve_all
+from crabjax.results.setup import Setup
+from crabjax.studies.jitter import FRACTION, jittered
+from crabjax.studies.retrospective import peels_to_refit
+
+DEFAULT = Path(__file__).resolve().parents[2] / "shared" / "reference"
+TANNER = Path(os.environ.get("CRABJAX_REFERENCE", DEFAULT)) / "tcsam02" / "tanner-2025" / "inputs"
+MODELS = {"tanner-2025": TANNER} if TANNER.is_dir() else {}
+MODELS |= {"st-matthew": "st-matthew", "tanner-like": "tanner-like"}
+SECONDS = 460  # after which a task that has not ended is reported as unfinished
+LAUNCHES_IN_0_1_0 = 1898  # of a gradient of the 2025 Tanner model
+TASKS = ("objective", "gradient", "refits", "posterior", "projection", "mse")
+
+
+def tasks(model: Any, device: str, small: bool) -> dict[str, Callable[[], Any]]:
+    """Each gives the numbers that the two devices should agree on."""
+    function, problem = crabjax.objective(model), Setup.of(model, None, False).problem()
+    points, table = np.tile(function.start, (16, 1)), problem.parameters
+    refits = peels_to_refit(problem, 10, table.start)
+    refits += [jittered(problem, table.free, FRACTION, 0, run) for run in range(100 * (not small))]
+    fit = cache(partial(crabjax.fit, model, device="cpu", progress=False))
+    shared = {"device": device, "progress": False, "replicates": 4 if small else 100, "years": 10}
+
+    def posterior() -> list[float]:
+        schedule = {"warmup": 50, "draws": 25} if small else {"warmup": 100, "draws": 100}
+        drawn = crabjax.sample(fit(), device=device, progress=False, **schedule).draws
+        return np.quantile(drawn.derived["ofl"], [0.25, 0.5, 0.75]).tolist()
+
+    return {
+        "objective": partial(jax.jit(jax.vmap(function)), points),
+        "gradient": partial(jax.jit(jax.vmap(jax.grad(function))), points),
+        "refits": lambda: [s.objective if s.converged else np.nan for s in solve_all(refits)],
+        "posterior": posterior,
+        "projection": lambda: crabjax.project(fit(), **shared).scenarios["final_mmb"],
+        "mse": lambda: crabjax.mse(fit(), "1", **shared).trajectories["mmb"],
+    }
+
+
+def measure(models: list[str], device: str, small: bool) -> Iterator[dict[str, Any]]:
+    """The first run compiles, and the second is timed."""
+    with runtime.on_device(device):
+        own = cache(lambda name: tasks(MODELS[name], device, small))
+        order = [(name, task) for name in models for task in TASKS[:3]]
+        order += [(name, task) for name in sorted(models) for task in TASKS[3:]]
+        for name, task in order:
+            work, seconds = own(name)[task], []
+            first = work
+            if task == "refits" and not runtime.vectorising():  # one fit compiles all they need
+                first = partial(solve_all, [Setup.of(MODELS[name], None, False).problem()])
+            for run in (work,) if small else (first, work):
+                start = time.perf_counter()
+                found = jax.block_until_ready(run())
+                seconds.append(time.perf_counter() - start)
+            values = np.ravel(found).tolist()
+            yield {"model": name, "task": task, "seconds": seconds, "values": values}
+
+
+def compare(models: list[str], simulate: bool) -> list[dict[str, Any]]:
+    """Each device has a process of its own. The CPU's is held to two cores."""
+    sides: dict[str, dict[Any, Any]] = {"cpu": {}, "gpu": {}}
+    envs = {
+        "cpu": {"JAX_PLATFORMS": "cpu"},
+        "gpu": {"CRABJAX_SIMULATE_GPU": "1"} if simulate else {},
+    }
+    end = time.monotonic() + (3600 if simulate else SECONDS)
+    with tempfile.TemporaryDirectory() as scratch:
+        line = [sys.executable, __file__, "--models", *models, *["--simulate"] * simulate]
+        workers = {
+            side: subprocess.Popen(
+                [*line, "--side", side, "--out", f"{scratch}/{side}"], env=os.environ | envs[side]
+            )
+            for side in sides
+        }
+        for side, worker in workers.items():
+            try:
+                if worker.wait(max(end - time.monotonic(), 0)):
+                    print(f"The {side}'s side failed, as shown above.", file=sys.stderr)
+            except subprocess.TimeoutExpired:
+                worker.kill()
+            rows = map(json.loads, Path(scratch, side).read_text().splitlines())
+            sides[side] = {(row["model"], row["task"]): row for row in rows}
+    found = []
+    for key in ((model, task) for model in models for task in TASKS):
+        cpu, gpu = (sides[side].get(key) for side in sides)
+        row = {"model": key[0], "task": key[1], "finished": bool(cpu and gpu)}
+        if cpu and gpu:
+            ours, theirs = np.array(gpu["values"]), np.array(cpu["values"])
+            gaps = np.abs(ours - theirs) / np.maximum(np.abs(theirs), 1)
+            row["largest_relative_difference"] = np.nanmax(gaps, initial=0)
+            row["values"], row["agreeing_to_six_digits"] = len(gaps), int((gaps < 1e-6).sum())
+        if cpu and gpu and not simulate:
+            row["cpu_seconds"], row["gpu_seconds"] = cpu["seconds"][-1], gpu["seconds"][-1]
+            row["gpu_seconds_with_compiling"] = gpu["seconds"][0]
+            row["ratio"] = row["cpu_seconds"] / row["gpu_seconds"]
+        found.append(row)
+    return found
+
+
+def counts(models: list[str]) -> Iterator[dict[str, Any]]:
+    """Of a gradient of 16 fits of each model, and of ten peels of the first."""
+    from launches import CountedLanes, count
+
+    for name in models:
+        function = crabjax.objective(MODELS[name])
+        points = np.tile(function.start, (16, 1))
+        found = count(jax.vmap(jax.value_and_grad(function)), points)
+        yield {"model": name, "task": "gradient of 16 fits", **found._asdict()}
+
+    lanes = CountedLanes(runtime.devices()[:1], 10)
+
+    class Counting(Runner):
+        def _lanes(self, tasks: int) -> CountedLanes:
+            return lanes
+
+    problem = Setup.of(MODELS[models[0]], None, False).problem()
+    peels = peels_to_refit(problem, 10, problem.parameters.start)
+    plain, batched = solve_all(peels), solve_all(peels, runner=Counting(vectorised=True))
+    longest, total = max(one.evaluations for one in plain), lanes.total()
+    gaps = [abs(a.objective - b.objective) for a, b in zip(plain, batched, strict=True)]
+    row = {"model": models[0], "task": "ten peels", "launches": total, "programs": lanes.programs()}
+    row |= {"converged": sum(one.converged for one in batched), "largest_difference": max(gaps)}
+    row["gradients_of_the_longest_on_a_cpu"] = longest
+    if models[0] == "tanner-2025":
+        row["times_fewer_than_in_0.1.0"] = LAUNCHES_IN_0_1_0 * longest / total
+    yield row
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--out", type=Path, default=Path("gpu.json"))
+    parser.add_argument("--models", nargs="+", choices=list(MODELS), default=list(MODELS))
+    parser.add_argument("--simulate", action="store_true")
+    parser.add_argument("--side", choices=("cpu", "gpu"), help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    jax.config.update("jax_enable_x64", True)
+    if options.side:
+        if options.side == "cpu":
+            os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+        device = "cpu" if options.side == "cpu" or options.simulate else "cuda"
+        with options.out.open("w", buffering=1) as file:
+            for row in measure(options.models, device, options.simulate):
+                print(json.dumps(row), file=file)
+        return
+
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # the card is for the other process
+    device = jax.devices()[0]
+    versions = {"crabjax": crabjax.__version__, "jax": jax.__version__}
+    versions |= {"python": platform.python_version(), "backend": device.client.platform_version}
+    report = {"card": None if device.platform == "cpu" else device.device_kind, **versions}
+    if report["card"] or options.simulate:
+        report["simulated"] = options.simulate
+        report["comparisons"] = compare(options.models, options.simulate)
+    else:
+        print("There is no GPU, so nothing is timed. Counting launches.", file=sys.stderr)
+        with runtime.computing():
+            report["counts"] = list(counts(options.models))
+    options.out.write_text(json.dumps(report, indent=2) + "\n")
+    print(json.dumps(report, indent=2))
+
+
+if __name__ == "__main__":
+    main()
