@@ -21,7 +21,8 @@ import crabjax
 from crabjax import runtime
 from crabjax.errors import InputError, MachineError
 from crabjax.inference import solve as solution
-from crabjax.inference.execution import batch, cluster
+from crabjax.inference.execution import batch, cluster, crowd
+from crabjax.inference.execution.calls import Call, Kernel
 from crabjax.inference.problem import ParameterTable, Problem
 from crabjax.store import cache
 from crabjax.store.folder import ResultFolder, holding_folders
@@ -161,15 +162,18 @@ def test_a_job_too_large_is_refused_before_it_starts(monkeypatch):
 def test_an_interrupt_stops_the_workers_where_waits_cannot_be_interrupted(monkeypatch):
     """As on Windows, where Ctrl-C is seen only once a wait has timed out."""
 
-    def wait(futures, timeout, _):
-        assert not concurrent.futures.wait(futures, timeout).done and timeout < 1
-        raise KeyboardInterrupt
+    class Turn(threading.Condition):
+        def wait(self, timeout):
+            assert timeout < 1
+            super().wait(timeout)
+            raise KeyboardInterrupt
 
     def endless():
         while True:
-            yield batch.Call(batch.Kernel(total, lambda _: time.sleep(0.01)), bowl(), ())
+            yield Call(Kernel(total, lambda _: time.sleep(0.01)), bowl(), ())
 
-    monkeypatch.setattr(batch, "wait", wait)
+    monkeypatch.setattr(crowd, "threading", SimpleNamespace(Condition=Turn, Lock=threading.Lock))
+    monkeypatch.setattr(runtime, "cores", lambda: 2)
     before = threading.active_count()
     with pytest.raises(KeyboardInterrupt):
         batch.Runner().run([endless] * 5)
