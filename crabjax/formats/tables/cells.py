@@ -1,6 +1,7 @@
 """Numbers and years as people write them. A cell that cannot be read raises ValueError."""
 
 import datetime
+import functools
 import math
 import numbers
 import re
@@ -78,6 +79,7 @@ def _written_number(text: str, marks: set[str], separator: str) -> float:
     raise ValueError(f"could be {low:g} or {high:g}; write it without a thousands separator")
 
 
+@functools.lru_cache(maxsize=2**16)  # a cell is read twice, and many are alike
 def _readings(text: str) -> dict[str, float]:
     """The value under each decimal mark with which the text is a number."""
     text = text.strip().lower().lstrip("'").replace("\u2212", "-").replace("\u2019", "'")

@@ -121,7 +121,7 @@ def _compile(
 
     def pack() -> bytes:
         made.append(executable_for(platform, make(), args, afresh=True))
-        with contextlib.suppress(ValueError, NotImplementedError):  # JAX cannot store every one
+        with contextlib.suppress(ValueError, RuntimeError):  # JAX cannot store every one
             return pickle.dumps(serialize(made[0]))
         return b""
 
@@ -141,7 +141,7 @@ def _compile(
 
 def _machine(device: Any) -> tuple[Any, ...]:
     """Machine code suits only its own processor, and a cache may be on a shared disk."""
-    host = (processor(), os.environ.get("XLA_FLAGS"))
+    host = (processor(), os.environ.get("XLA_FLAGS"), sys.version, jax.lib.__version__)
     backend = (device.id, device.device_kind, device.client.platform_version)
     return (*host, *backend, is_tuned(device.platform))
 
