@@ -60,6 +60,7 @@ nav:
       - how-to/project.md
       - how-to/mse.md
       - how-to/r.md
+      - how-to/jax.md
       - how-to/devices.md
   - Explanations:
       - explanation/values.md
