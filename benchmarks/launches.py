@@ -50,7 +50,7 @@ class Count(NamedTuple):
     launches: int  # outside any loop of unknown length
     launches_each_trip: int  # in one trip of each such loop
     open_loops: int
-    gigaflops: float
+    gigaflops: float  # with one trip of each loop
     gigabytes: float  # at the peak
 
 
@@ -66,7 +66,8 @@ def count(function: Callable[..., Any], *args: Any) -> Count:
     found, use = _tally(program.as_text()), program.memory_analysis()
     peak = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
     on_cpu = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), args)
-    flops = jax.jit(function).lower(*on_cpu).cost_analysis()["flops"]
+    plan = jax.jit(function).trace(*on_cpu).lower(lowering_platforms=("cuda",))
+    flops = plan.cost_analysis()["flops"]
     return Count(found["once"], found["each trip"], found["open"], flops / 1e9, peak / 1e9)
 
 

@@ -96,10 +96,11 @@ def smooth(device: str) -> Iterator[Row]:
 
 def gradient(device: str) -> Iterator[Row]:
     import jax
+    import numpy as np
 
     from crabjax import runtime
     from crabjax.inference.execution.points import on_device, terms_and_gradient
-    from crabjax.inference.execution.xla_cpu import compile_for
+    from crabjax.inference.execution.programs import compiled_for_edits
     from crabjax.results.setup import Setup
 
     now = time.process_time if device == "cpu" else time.perf_counter
@@ -112,13 +113,14 @@ def gradient(device: str) -> Iterator[Row]:
         models.append((f"GMACS {stock}", folder / "inputs", "gmacs.par", theirs))
 
     with runtime.on_device(device):
-        jax.config.update("jax_enable_compilation_cache", False)
+        os.environ["CRABJAX_CACHE"] += "/empty"  # so that compiling is timed
         compiled = []
         for _, inputs, file, _ in models:
             problem = Setup.of(inputs, inputs / file, False).problem()
-            arguments = jax.device_put(problem.parameters.start), on_device(problem.data)
+            x = np.resize(problem.parameters.start, problem.room.parameters)
+            arguments = jax.device_put(x), on_device(problem.data)
             start = now()
-            program = compile_for(device, terms_and_gradient(problem), arguments)
+            program = compiled_for_edits(problem, terms_and_gradient, "terms", arguments)
             compiled.append((program, arguments, now() - start, []))
         # The models take turns, so that a busy spell on a shared machine spoils no one's every run.
         for _ in range(100):
