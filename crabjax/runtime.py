@@ -35,6 +35,19 @@ def computing() -> Iterator[None]:
                 _borrowed.close()
 
 
+def for_another_thread(job: Callable[..., Any]) -> Callable[..., Any]:
+    """The job with this thread's device and float64, which JAX holds for each thread apart."""
+    import jax
+
+    device = jax.default_device.value
+
+    def run(*args: Any) -> Any:
+        with jax.default_device(device), computing():
+            return job(*args)
+
+    return run
+
+
 def in_float64(program: Callable[..., Any]) -> Callable[..., Any]:
     """A compiled program that can be called from anywhere, as a result's tables do."""
     import jax

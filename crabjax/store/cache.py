@@ -9,7 +9,7 @@ from pathlib import Path
 import platformdirs
 
 MOST_BYTES = 2_000_000_000  # of programs; downloads are few, and are kept
-_PROGRAMS = ("compiled", "traced", "versions", "rooms")
+_PROGRAMS = ("compiled", "programs", "versions", "rooms", "traced")  # the last is from 0.1.0
 
 
 def cache_folder() -> Path:

@@ -8,7 +8,7 @@ import pytest
 from jax._src.config import persistent_cache_min_compile_time_secs
 
 from crabjax.inference.execution import programs
-from crabjax.inference.execution.xla_cpu import compile_for, executable_for
+from crabjax.inference.execution.xla_cpu import executable_for, first_result
 from crabjax.inference.solve import evaluate, solve_all
 from tests.inference.toys import level_model, toy
 
@@ -19,6 +19,10 @@ def terms(x, data):
     traces.append(1)
     return jnp.array([{factor} * x.sum()])
 """
+
+
+def compile_for(platform, function, args):
+    return first_result(executable_for(platform, function, args))
 
 
 def test_phases_and_peels_trace_the_objective_once():
@@ -61,7 +65,7 @@ def test_a_stored_trace_is_reused_until_the_code_changes(new_process):
 
 def test_a_damaged_trace_is_made_again(new_process, tmp_path):
     new_process(factor=2)
-    for file in (tmp_path / "cache" / "traced").iterdir():
+    for file in (tmp_path / "cache" / "programs").iterdir():
         file.write_bytes(file.read_bytes()[:200])
     assert new_process(factor=2) == (6, 1)
 

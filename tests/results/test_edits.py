@@ -61,7 +61,7 @@ def test_an_edit_compiles_nothing(name, base, tmp_path, monkeypatch):
             own = build_problem(model, fit.parameters)  # with no spare room
             both = lambda *args: (own.terms(*args).sum(), own.derived(*args)["ofl"])  # noqa: E731
             args = (own.parameters.start, own.data)
-            total, ofl = map(float, xla_cpu.compile_for("cpu", both, args)(*args))
+            total, ofl = map(float, xla_cpu.executable_for("cpu", both, args)(*args)[0])
         assert np.sum(fit.point.terms) == pytest.approx(total, abs=1e-9)
         assert fit.point.derived["ofl"] == pytest.approx(ofl, rel=1e-11)
 

@@ -13,8 +13,6 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
 
-import jax
-
 from crabjax import runtime
 from crabjax.inference.execution.calls import Call, answer_alone
 from crabjax.inference.execution.crowd import LONGEST_WAIT, Crowd, current
@@ -93,19 +91,19 @@ def meanwhile(*jobs: Callable[[], Any]) -> Iterator[None]:
 
     Their results are dropped. So are errors, which come again when the work is really done.
     """
-    device, over = jax.default_device.value, threading.Event()
+    over = threading.Event()
 
     def run() -> None:
         while not (traced.wait(0.01) or over.is_set()):
             pass
         for job in (job for job in jobs if not over.is_set()):
-            with suppress(Exception), jax.default_device(device), runtime.computing():
+            with suppress(Exception):
                 job()
 
     traced.clear()
     with ThreadPoolExecutor(1) as pool:
         if runtime.cores() > 1 and not runtime.vectorising():
-            pool.submit(run)
+            pool.submit(runtime.for_another_thread(run))
         try:
             yield
         finally:

@@ -8,7 +8,6 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, TypeVar
 
-import jax
 import numpy as np
 
 from crabjax import runtime
@@ -52,21 +51,21 @@ class Crowd:
         width = runtime.cores() if lanes is None else lanes.count * len(lanes.devices)
         waiting, errors = deque(enumerate(jobs)), list[BaseException]()
         left = threads = min(width, len(jobs))
-        device, recording = jax.default_device.value, threading.Lock()
+        recording = threading.Lock()
 
+        @runtime.for_another_thread
         def work() -> None:
             nonlocal left
             current.set(self)
             try:
-                with jax.default_device(device), runtime.computing():  # these are for one thread
-                    while not (errors or self._stopped):
-                        with recording:
-                            if not waiting:
-                                break
-                            index, job = waiting.popleft()
-                        result = job()
-                        with recording:
-                            record(index, result)
+                while not (errors or self._stopped):
+                    with recording:
+                        if not waiting:
+                            break
+                        index, job = waiting.popleft()
+                    result = job()
+                    with recording:
+                        record(index, result)
             except BaseException as error:
                 errors.append(error)
             with self._turn:
@@ -125,11 +124,5 @@ class Crowd:
             return answer_alone(call)
         points, data = call.args
         parts = [replace(call, args=(part, data)) for part in np.array_split(points, shares)]
-        device = jax.default_device.value
-
-        def answer(part: Call) -> Any:
-            with jax.default_device(device):
-                return answer_alone(part)
-
         with ThreadPoolExecutor(shares) as pool:
-            return joined(list(pool.map(answer, parts)))
+            return joined(list(pool.map(runtime.for_another_thread(answer_alone), parts)))

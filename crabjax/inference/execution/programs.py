@@ -20,7 +20,6 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from crabjax import runtime
 from crabjax.inference.execution.lifting import lift
 from crabjax.inference.execution.xla_cpu import (
-    compile_for,
     executable_for,
     first_result,
     is_tuned,
@@ -114,23 +113,19 @@ def _compile(
     name: tuple[str, Any, str | None], make: Callable[[], Any], args: tuple[Any, ...], platform: str
 ) -> Callable[..., Any]:
     key, build, code = name
-    if code is None:
-        return compile_for(platform, make(), args)
-
-    device, made = runtime.devices()[0], []
+    device, made = runtime.devices()[0], None
 
     def pack() -> bytes:
-        made.append(executable_for(platform, make(), args, afresh=True))
+        nonlocal made
+        made = executable_for(platform, make(), args, afresh=True)
         with contextlib.suppress(ValueError, RuntimeError):  # JAX cannot store every one
-            return pickle.dumps(serialize(made[0]))
+            return pickle.dumps(serialize(made))
         return b""
 
     place = (key, build.__module__, build.__qualname__, str(signature(args)), _machine(device))
-    stored = _stored(place, code, pack)
-    if not (made or stored):
-        pack()
-    if made:
-        return first_result(made[0])
+    stored = b"" if code is None else _stored(place, code, pack)
+    if made or not stored:
+        return first_result(made or executable_for(platform, make(), args))
     if b"lapack" in stored:
         # JAX loads LAPACK when it lowers a call to it, which a stored program never does.
         jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2))
@@ -148,7 +143,7 @@ def _machine(device: Any) -> tuple[Any, ...]:
 
 def _stored(name: tuple[Any, ...], code: str | None, make: Callable[[], bytes]) -> bytes:
     """From the cache, unless it is missing there or damaged."""
-    file = cache_folder() / "traced" / digest(*name, jax.__version__, code)
+    file = cache_folder() / "programs" / digest(*name, jax.__version__, code)
     with contextlib.suppress(OSError):
         stored = file.read_bytes()
         if stored[:64] == digest(stored[64:]).encode():

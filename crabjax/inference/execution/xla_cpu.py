@@ -42,10 +42,6 @@ _TESTED_WITH = ("0.10.", "0.12.")
 _NEEDS_THE_RUNTIME = re.compile(r"stablehlo\.(custom_call|sort|fft|cholesky|triangular_solve)")
 
 
-def compile_for(platform: str, function: Program, args: tuple[Any, ...]) -> Program:
-    return first_result(executable_for(platform, function, args))
-
-
 def first_result(executable: Program) -> Program:
     return lambda *args: executable(*args)[0]
 

@@ -54,6 +54,14 @@ class _Search:
     evaluations: int = 0
     serving: tuple[np.ndarray, np.ndarray] | None = None  # a Hessian that led to a quick descent
 
+    @classmethod
+    def of(cls, problem: Problem, width: int) -> "_Search":
+        """At the start values, before any evaluation."""
+        table, none = problem.parameters, np.empty(0)
+        x = np.where(table.free, np.clip(table.start, table.lower, table.upper), table.start)
+        place = (estimated(table), _width(problem, width), x, none, none)
+        return cls(problem, on_device(problem.data), *place)
+
     @property
     def box(self) -> Box:
         return self.problem.parameters.box(self.x, self.index)
@@ -108,9 +116,9 @@ class _Search:
         if not self.finite:
             yield from self.move_to(start)
 
-    def descend(self, hessian: np.ndarray, tolerance: float, share: float = 1.0) -> Steps[bool]:
-        """Run L-BFGS for a share of the cost of a Hessian. True if it stopped of its own accord."""
-        budget = _STEPS_IN_LANES if in_lanes() else max(60, round(share * len(self.index)))
+    def descend(self, hessian: np.ndarray, tolerance: float, budget: int = 0) -> Steps[bool]:
+        """Run L-BFGS, by default for what a Hessian costs. True if it stopped of its own accord."""
+        budget = budget or (_STEPS_IN_LANES if in_lanes() else max(60, len(self.index)))
         place = (self.x, self.index, self.box, self.gradient, hessian)
         course = lbfgs.plan(
             *place,
@@ -170,7 +178,8 @@ class _Search:
         if self.serving is None or in_lanes():
             return None
         hessian = yield from self.extended(*self.serving)
-        return hessian if (yield from self.descend(hessian, tolerance, share=0.5)) else None
+        budget = max(60, round(len(self.index) / 2))
+        return hessian if (yield from self.descend(hessian, tolerance, budget)) else None
 
     def approach(self) -> Steps[None]:
         """Get near enough to an early phase's optimum to start the next."""
@@ -250,11 +259,8 @@ def _through(
     problem: Problem, early: list[int], width: int, progress: Progress
 ) -> Steps[tuple[Optimum, float]]:
     """Fit the `early` phases and then the whole problem. Also gives the largest gradient."""
-    table, data = problem.parameters, on_device(problem.data)
-    index = estimated(table)
-    x = np.array(table.start, float)
-    x[table.free] = np.clip(x, table.lower, table.upper)[table.free]
-    search = _Search(problem, data, index, _width(problem, width), x, np.empty(0), np.empty(0))
+    search = _Search.of(problem, width)
+    table, data, index = problem.parameters, search.data, search.index
     search.serving = None if early else problem.nearby
 
     hessian = np.full((len(index), len(index)), np.nan)
@@ -276,6 +282,36 @@ def _through(
     progress("Fitting phases", len(early) + 1, len(early) + 1)
     end = Optimum(search.x, search.terms, search.gradient, hessian, np.asarray(search.evaluations))
     return end, search.steepest if search.finite else np.inf
+
+
+class Rest(NamedTuple):
+    """Where a short descent ended."""
+
+    x: np.ndarray
+    value: float  # infinite if the model is undefined there
+    gradient: np.ndarray  # of the parameters that moved
+    settled: bool
+    evaluations: int
+
+
+def relax(
+    problem: Problem,
+    x: np.ndarray,
+    moving: np.ndarray,
+    hessian: np.ndarray,
+    tolerance: float,
+    budget: int,
+) -> Steps[Rest]:
+    """One descent of `x[moving]` with a Hessian from elsewhere, at a small share of a fit's cost."""
+    search, settled = _Search.of(problem.starting_at(x), 0), False
+    search.index = moving
+    yield from search.move_to(search.x)
+    if not search.finite:
+        yield from search.step_off_bounds()
+    if search.finite:
+        settled = not len(moving) or (yield from search.descend(hessian, tolerance, budget))
+    value = search.value if search.finite else np.inf
+    return Rest(search.x, value, search.gradient, settled, search.evaluations)
 
 
 class Warm(NamedTuple):
@@ -305,32 +341,21 @@ def refit(problem: Problem, last: Warm, changed: np.ndarray) -> Steps[Warm]:
     If that stops short, the whole Hessian is measured; and if that fails too, the full search
     takes over. Convergence is judged by the gradient, at the tolerance of any other fit.
     """
-    table, data = problem.parameters, on_device(problem.data)
-    index, x = estimated(table), table.start
-    width, known = 32 * -(-len(table.names) // 32), np.isin(index, last.free)
-    terms, gradient = yield from at_point(GRADIENT, problem, x, data)
-    reusable, used = last.converged and not last.stale, 1
-    for attempt in range(_WARM_ROUNDS):
-        if not (np.isfinite(terms).all() and np.isfinite(gradient[index]).all()):
+    search = _Search.of(problem, len(problem.parameters.names))
+    yield from search.move_to(search.x)
+    index, known = search.index, ~np.isin(last.free, changed) & (last.converged and not last.stale)
+    for _ in range(_WARM_ROUNDS):
+        if not search.finite:
             break
-        box = table.box(x, index)
-        place = (x, index, box, gradient[index])
-        fresh = np.isin(index, changed) | ~known | (attempt > 0 or not reusable)
-        hessian = yield from curvature.differences(problem, data, *place, only=fresh)
-        kept = np.isin(last.free, index[~fresh])
-        hessian[np.ix_(~fresh, ~fresh)] = last.hessian[np.ix_(kept, kept)]
-        budget = max(100, len(index))
-        course = lbfgs.plan(
-            *place, hessian, tolerance=_FINEST_WHEN_WARM, budget=budget, room=Widths(0, width)
-        )
-        reached, steps = yield Call(lbfgs.DESCENT, problem, (course, data))
-        x, used = np.array(reached), used + int(fresh.sum() + steps) + 1
-        terms, gradient = yield from at_point(GRADIENT, problem, x, data)
-        steepest = _steepest(problem, index, x, terms, gradient[index])
+        hessian = yield from search.extended(last.free[known], last.hessian[np.ix_(known, known)])
+        before, known = search.evaluations, np.zeros_like(known)
+        yield from search.descend(hessian, _FINEST_WHEN_WARM, budget=max(100, len(index)))
+        steepest = _steepest(problem, index, search.x, search.terms, search.gradient)
         if steepest <= GRADIENT_TOLERANCE:
-            return Warm(x, index, hessian, steepest, used, stale=steps > 25 + len(index) / 8)
-    full = yield from cold_start(problem.starting_at(x if np.isfinite(x).all() else table.start))
-    return full._replace(gradients=full.gradients + used)
+            stale = search.evaluations - before > 26 + len(index) / 8
+            return Warm(search.x, index, hessian, steepest, search.evaluations, stale)
+    full = yield from cold_start(problem.starting_at(search.x))
+    return full._replace(gradients=full.gradients + search.evaluations)
 
 
 def _steepest(

@@ -18,6 +18,7 @@ import scipy.linalg
 from crabjax.inference.execution.batch import Runner
 from crabjax.inference.execution.points import GRADIENT, at_points, on_device
 from crabjax.inference.optimise.bfgs import positive_root
+from crabjax.inference.optimise.bounds import Box
 from crabjax.inference.result import Solution
 from crabjax.inference.sampling.amounts import MOST_BENT, Amounts, within_bounds
 
@@ -63,6 +64,14 @@ class Whitening(NamedTuple):
         return values, log_jacobian + log_ratios.sum()
 
 
+def within(box: Box, hessian: np.ndarray, pressure: np.ndarray) -> np.ndarray:
+    """The Hessian of a Gaussian that is no wider than the bounds let the posterior be."""
+    # Against a bound the density falls off at the rate of the gradient, whatever the curvature.
+    own = np.diag(hessian)
+    pressed = np.where(pressure != 0, np.abs(own) - own + pressure**2, 0)
+    return hessian + np.diag(pressed + 12 / (box.upper - box.lower) ** 2)
+
+
 def whiten(solution: Solution, leading: tuple[np.ndarray, ...] = ()) -> Whitening:
     """Flat directions are sampled between their bounds, and held if they have none.
 
@@ -72,14 +81,7 @@ def whiten(solution: Solution, leading: tuple[np.ndarray, ...] = ()) -> Whitenin
     assert solution.curvature is not None
     table, index = solution.problem.parameters, solution.index
     box = table.box(solution.x, index)
-    span = box.upper - box.lower
-    hessian = solution.hessian.copy()
-    # Against a bound the density falls off at the rate of the gradient, whatever the curvature.
-    pressed = np.flatnonzero(solution.pressure)
-    own = np.abs(np.diag(hessian)[pressed]) + solution.pressure[pressed] ** 2
-    hessian[pressed, pressed] = own
-    hessian += np.diag(12 / span**2)  # no wider than a uniform between the bounds
-
+    span, hessian = box.upper - box.lower, within(box, solution.hessian, solution.pressure)
     sampled = ~(solution.curvature.held & np.isinf(span))
     root = positive_root(hessian[np.ix_(sampled, sampled)])[0]  # it may not be, across a bound
     covariance = root @ root.T

@@ -56,15 +56,15 @@ def pass_year(
     return numbers, tuple(starts)
 
 
+def _barren(year: Year) -> Year:
+    return year._replace(recruits=jnp.zeros_like(year.recruits))
+
+
 def history(
     calendar: Calendar, growth: Growth, first: Numbers, years: Year
 ) -> tuple[Float[Array, "year sex maturity shell size"], ...]:
     """Numbers at the start of each season of every year."""
-
-    def barren(year: Year) -> Year:
-        return year._replace(recruits=jnp.zeros_like(year.recruits))
-
-    return recur(partial(pass_year, calendar, growth), first, years, barren)
+    return recur(partial(pass_year, calendar, growth), first, years, _barren)
 
 
 def equilibrium(
@@ -85,7 +85,7 @@ def equilibrium(
         return jax.lax.fori_loop(
             0, spin_up, lambda _, numbers: pass_year(calendar, growth, numbers, year)[0], empty
         )
-    barren = year._replace(recruits=jnp.zeros_like(year.recruits))
+    barren = _barren(year)
 
     def lost(numbers: Numbers) -> Numbers:
         return numbers - pass_year(calendar, growth, numbers, barren)[0]
