@@ -26,9 +26,9 @@ import numpy as np
 import crabjax
 from crabjax import runtime
 from crabjax.inference.execution.batch import Runner
+from crabjax.inference.optima.hops import FRACTION, jittered
 from crabjax.inference.solve import solve_all
 from crabjax.results.setup import Setup
-from crabjax.studies.jitter import FRACTION, jittered
 from crabjax.studies.retrospective import peels_to_refit
 
 DEFAULT = Path(__file__).resolve().parents[2] / "shared" / "reference"

@@ -37,12 +37,11 @@ from crabjax.report.drawing import from_the_end
 from crabjax.report.items import Plot, plots_in
 from crabjax.report.page import write_report
 from crabjax.report.standard_tables import standard_tables
-from crabjax.results.calls import public
+from crabjax.results.calls import public, reporting
 from crabjax.results.comparison import compare as compare_results
 from crabjax.results.fit import Fit, fit, verdict, warn_unless_trusted
 from crabjax.results.loading import AnyModel, Parameters, load
 from crabjax.results.posterior import Posterior
-from crabjax.results.progress import reporting
 from crabjax.results.setup import Setup, inputs_of
 from crabjax.results.study import claim_rules
 from crabjax.store.files import plain

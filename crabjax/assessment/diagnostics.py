@@ -11,7 +11,6 @@ import pandas as pd
 from crabjax import runtime
 from crabjax.assessment.evidence import (
     Evidence,
-    posterior_of,
     record_fit,
     record_posterior,
     smoother_of,
@@ -25,6 +24,8 @@ from crabjax.model.tiers.stocks import Tier4Model
 from crabjax.population.description import describe
 from crabjax.results.comparison import compare
 from crabjax.results.fit import Fit
+from crabjax.results.optima import STARTS
+from crabjax.results.posterior import posterior_of
 from crabjax.results.study import Study
 from crabjax.studies.hindcast import Hindcast, hindcast
 from crabjax.studies.jitter import Jitter, jitter
@@ -51,6 +52,7 @@ class Job(NamedTuple):
     name: str
     run: Callable[[], Any]
     record: Callable[[Any], None]
+    own_lanes: bool = False  # on a GPU it would be slowed by the lanes of the others' many refits
 
 
 @dataclass
@@ -78,8 +80,7 @@ class Studies:
                 return error
 
         jobs = [job for job in jobs if job.name not in self.plan.skip]
-        # On a GPU, a few chains would be slowed by lanes that are there for many refits.
-        apart = [job for job in jobs if job.name in ("jitter", "sample") and runtime.vectorising()]
+        apart = [job for job in jobs if job.own_lanes and runtime.vectorising()]
         found, together = {job: outcome(job) for job in apart}, [j for j in jobs if j not in apart]
         work, refits = [partial(outcome, job) for job in together], self.plan.peels + _OTHER_REFITS
         found |= zip(together, Runner().map(work, tasks_within=refits), strict=True)
@@ -122,8 +123,16 @@ class Studies:
         return [
             Job(
                 "sample",
-                partial(posterior_of, fit, plan, **self.options),
+                partial(
+                    posterior_of,
+                    fit,
+                    *plan.schedule,
+                    (plan.p_star, plan.buffer, None),
+                    True,
+                    **self.options,
+                ),
                 partial(record_posterior, self.evidence, decisive=self.rests_on_draws()),
+                own_lanes=True,
             ),
             Job("retro", partial(retro, fit, peels, **batch), self._retro),
             Job("hindcast", partial(hindcast, fit, **batch), self._hindcast),
@@ -242,14 +251,15 @@ def gather(
     out: str | Path | None,
     progress: Progress,
 ) -> Evidence:
-    """Go on from a jitter if it beats the fit. A fit that failed gets only its residuals."""
+    """Go on from the best optimum of a search. A fit that failed gets only its residuals."""
     for over in plan.profiles:
         _require_profile(fit, over)
     options: dict[str, Any] = {"out": out, "progress": progress}
     evidence = Evidence()
     studies, jittered = kind(fit, plan, evidence, options, scheduler), list[Jitter]()
-    scatter = partial(jitter, fit, plan.jitters, seed=plan.seed, **studies.batch)
-    studies.attempt([Job("jitter", scatter, jittered.append)])
+    starts = max(min(plan.jitters, STARTS), plan.jitters // 2)  # hops cost as much again
+    scatter = partial(jitter, fit, starts, search=True, seed=plan.seed, **studies.batch)
+    studies.attempt([Job("jitter", scatter, jittered.append, own_lanes=True)])
     studies.fit = fit = jittered[0].best if jittered else fit
     record_fit(evidence, fit)
     if jittered:
@@ -273,6 +283,7 @@ def _record_jitter(studies: Studies, found: Jitter) -> None:
         "converged": found.runs["converged"].sum(),
         "optima": len(found.optima),
         "beats_fit": found.beats_fit,
+        **found.account.effort,
     }
 
 

@@ -2,20 +2,15 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from crabjax.assessment.plan import Plan
 from crabjax.errors import InputError
 from crabjax.inference.checks import Check
-from crabjax.inference.execution.batch import Progress
 from crabjax.inference.laplace.small_fit import LaplaceFit
-from crabjax.inference.sampling.draws import draw
-from crabjax.inference.sampling.nuts import Schedule
 from crabjax.model.stock import Model
 from crabjax.model.tiers.stocks import Tier4Model
 from crabjax.results.fit import Fit
@@ -24,7 +19,6 @@ from crabjax.results.posterior import Posterior
 from crabjax.results.verification import Verification, verified
 from crabjax.results.versions import as_read, same_arithmetic
 from crabjax.smoother.result import SmootherFit
-from crabjax.store.folder import ResultFolder
 
 _OF_EVERY_REFIT = ("bounds", "uninformed", "at_zero")
 
@@ -89,39 +83,30 @@ def record_fit(evidence: Evidence, fit: Fit) -> None:
     )
 
 
-def posterior_of(fit: Fit, plan: Plan, out: str | Path | None, progress: Progress) -> Posterior:
-    """Unless the user chose the number of draws, chains that fail are run again, for longer."""
-    schedule = plan.schedule
-    checkpoints = ResultFolder(Path(out)).checkpoints if out is not None else None
-
-    def run() -> Posterior:
-        drawn = draw(fit.point, plan.chains, schedule, checkpoints=checkpoints, progress=progress)
-        return Posterior(fit, drawn, plan.p_star, plan.buffer)
-
-    posterior = run()
-    if plan.draws is None and not posterior.trusted:
-        careful = max(plan.target_accept, 0.95)
-        schedule = Schedule(2 * schedule.warmup, 2 * schedule.draws, careful, plan.seed)
-        posterior = run()
-    policy: dict[str, Any] = {"p_star": plan.p_star, "buffer": plan.buffer, "sigma_b": None}
-    if folder := fit.claim(out, "sample", chains=plan.chains, **schedule._asdict(), **policy):
-        posterior._write(folder)
-    return posterior
-
-
 def record_posterior(evidence: Evidence, posterior: Posterior, decisive: bool) -> None:
     evidence.posterior = posterior
     evidence.note("posterior", posterior.checks, decisive)
     summary = posterior.summary()
-    shown = ("ofl", "max_abc_error", "chains", "draws", "divergences", "min_ess_bulk", "max_r_hat")
+    shown: tuple[str, ...] = (
+        "ofl",
+        "max_abc_error",
+        "chains",
+        "draws",
+        "divergences",
+        "min_ess_bulk",
+        "max_r_hat",
+    )
+    shown += ("optima", "ridges")
     evidence.summaries["posterior"] = {name: summary[name] for name in shown}
     fitted = evidence.tables["timeseries"].drop(columns=["q05", "q95"])
     ofl = pd.DataFrame(posterior.draws.derived["ofl"]).rename_axis(index="chain", columns="draw")
+    chains = ofl.stack().reset_index(name="ofl")  # type: ignore[call-overload]
     evidence.tables |= {
         "timeseries": fitted.merge(posterior.timeseries, how="left"),
         "posterior_reference_points": posterior.reference_points.reset_index(),
         "posterior_against_fit": posterior.against_fit,
-        "posterior_chains": ofl.stack().reset_index(name="ofl"),  # type: ignore[call-overload]
+        "posterior_chains": chains.assign(optimum=posterior.nearest.ravel()),
+        "posterior_optima": posterior.optima,
     }
     if len(posterior.against_prior):
         evidence.tables["posterior_against_prior"] = posterior.against_prior

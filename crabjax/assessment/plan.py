@@ -6,11 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from crabjax.errors import MOST_REFITS, InputError, require_count
-from crabjax.inference.sampling.draws import require_schedule
-from crabjax.inference.sampling.nuts import Schedule
 from crabjax.management.abc import require_policy
+from crabjax.results.posterior import schedule_of
 
-DRAWS = 1000
 STUDIES: tuple[str, ...] = ("jitter", "residuals", "retro", "hindcast", "profile", "reweight")
 STUDIES += ("sensitivity", "missing-survey")
 
@@ -31,9 +29,8 @@ class Plan:
     seed: int
 
     @property
-    def schedule(self) -> Schedule:
-        draws = DRAWS if self.draws is None else self.draws
-        return Schedule(self.warmup, draws, float(self.target_accept), self.seed)
+    def schedule(self) -> tuple[int, int | None, int, float, int]:
+        return self.chains, self.draws, self.warmup, self.target_accept, self.seed
 
     def checked(self) -> "Plan":
         """A slip in the options should not wait for the fit."""
@@ -44,7 +41,7 @@ class Plan:
             )
         require_count("jitters", self.jitters, 0, MOST_REFITS)
         require_count("peels", self.peels, 0, MOST_REFITS)
-        require_schedule(self.chains, self.schedule)
+        schedule_of(*self.schedule)
         require_policy(self.p_star, self.buffer, None)
         skip += [name for name, n in (("jitter", self.jitters), ("retro", self.peels)) if not n]
         skipped = [name for name in STUDIES if name in skip or "all" in skip]

@@ -33,6 +33,9 @@ Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Send the refits to this Dask scheduler.")
 ]
 
+Search = Annotated[
+    bool, Option("--search", help="Search for better optima, in the fit and each refit.")
+]
 Laplace = Annotated[
     str | None, Option(metavar="FORM", help="Derivatives for random effects: differences or exact.")
 ]

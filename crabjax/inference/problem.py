@@ -105,6 +105,7 @@ class RandomEffects:
 class SamplerHints(NamedTuple):
     log_amounts: Any = ()  # the parameters that are logarithms of amounts which data see summed
     is_prior: Any = ()  # for each term, whether it has no data in it
+    levels: Any = ()  # pairs: one of those that is a deviation, and the mean that it is added to
 
 
 class Widths(NamedTuple):

@@ -241,11 +241,14 @@ def build_engine(scope: Scope, every_series: bool = False) -> tuple[Engine, Data
 def _sampler_hints(model: Model, engine: Engine) -> SamplerHints:
     """Which parameters are logarithms of yearly recruitment, and which terms are not data."""
     elements = model.elements()
-    amounts = np.zeros(len(elements), bool)
+    amounts, levels = np.zeros(len(elements), bool), dict[int, int]()
     for text in formulas_in(model.recruitment.numbers):
         named = elements["parameter"].isin([name.name for name in names_in(parse_formula(text))])
         logged = (elements["scale"] == "log") | ("exp(" in text)
-        amounts |= (named & logged & elements["year"].notna()).to_numpy()
+        yearly = (named & logged & elements["year"].notna()).to_numpy()
+        amounts |= yearly
+        for level in np.flatnonzero(named & logged & ~yearly & (elements["phase"] > 0))[:1]:
+            levels |= dict.fromkeys(np.flatnonzero(yearly).tolist(), int(level))
     priors = getattr(engine.likelihoods.get("penalties"), "term", ())
     is_prior = np.isin(np.arange(len(engine.term_names)), priors)
-    return SamplerHints(np.flatnonzero(amounts), is_prior)
+    return SamplerHints(np.flatnonzero(amounts), is_prior, tuple(levels.items()))

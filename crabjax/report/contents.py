@@ -17,7 +17,7 @@ _SECTIONS = {
     "Fleets": biology.fleet_items,
     "Residuals and weights": reliability.residual_items,
     "Retrospective": refits.retrospective_items,
-    "Jitter": refits.jitter_items,
+    "Optima": refits.jitter_items,
     "Profiles": refits.profile_items,
     "Sensitivity": refits.sensitivity_items,
     "Comparison": refits.comparison_items,

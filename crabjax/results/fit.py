@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from crabjax import runtime
-from crabjax.errors import InputError
+from crabjax.errors import MOST_REFITS, InputError, require_count, require_seed
 from crabjax.formats.load import write_parameters
 from crabjax.inference.checks import Check, Judged, all_passed, at_bounds
 from crabjax.inference.execution.batch import Progress, Runner
 from crabjax.inference.laplace.differences import means
+from crabjax.inference.optima.account import Optima
 from crabjax.inference.result import Point, Solution
 from crabjax.inference.solve import derive, solve
 from crabjax.inference.solve import evaluate as evaluate_problem
@@ -23,10 +24,10 @@ from crabjax.model.editing.random import forms_of, parameter_name
 from crabjax.model.parameters import SCALE_COLUMNS, to_natural
 from crabjax.model.stock import Model
 from crabjax.model.tiers.stocks import Tier4Model
-from crabjax.results.calls import public
+from crabjax.results.calls import public, reporting
 from crabjax.results.loading import AnyModel, Parameters, load
+from crabjax.results.optima import STARTS, Account, search_from
 from crabjax.results.plausibility import result_checks
-from crabjax.results.progress import reporting
 from crabjax.results.setup import Setup
 from crabjax.store.files import plain
 from crabjax.store.folder import ResultFolder
@@ -170,10 +171,27 @@ class Fit(Evaluation):
 
     point: Solution
     means: Mapping[str, np.ndarray] | None = None  # over the random processes, if asked for
+    account: Account | None = None  # of the search that chose this optimum, if any
 
     @classmethod
     def of(cls, setup: Setup, solution: Solution) -> "Fit":
         return cls(setup, solution, _corrected_ofl(setup, solution, 0))
+
+    @classmethod
+    def best_of(cls, setup: Setup, found: Optima) -> "Fit":
+        return replace(cls.of(setup, found.best), account=Account(setup, found))
+
+    @cached_property
+    def checks(self) -> tuple[Check, ...]:
+        rivals = self.account.rivals(but_first=False) if self.account else ()
+        return (*super().checks, *rivals)
+
+    @property
+    def optima(self) -> pd.DataFrame:
+        """Those that a search found, from the lowest up."""
+        if self.account is None:
+            raise InputError("This fit made no search. Use crabjax.fit(model, search=True).")
+        return self.account.optima.drop(columns=["runs", "reported"])
 
     @property
     def converged(self) -> bool:
@@ -223,6 +241,8 @@ class Fit(Evaluation):
         }
         if self.means is not None:
             fitted["bias_corrected"] = _with_parts_together(self.means)
+        if self.account is not None:
+            fitted |= {"optima": self.optima.to_dict("records"), "search": self.account.effort}
         return {**super().summary(), **plain(fitted)}
 
     def _write(self, folder: ResultFolder, command: str) -> None:
@@ -230,6 +250,9 @@ class Fit(Evaluation):
             with folder.writing(f"{command}/estimates.par") as scratch:
                 write_parameters(self.model, self.parameters, scratch)
         folder.write(command, {"bounds": self.bounds, "correlations": self.correlations})
+        if self.account is not None:
+            apart = {f"optima_{n}": getattr(self.account, n) for n in ("differences", "components")}
+            folder.write(command, {"optima": self.optima, **apart})
         super()._write(folder, command)
 
 
@@ -263,6 +286,9 @@ def fit(
     parameters: Parameters = None,
     *,
     random: str | Iterable[str] = (),
+    search: bool = False,
+    starts: int = STARTS,
+    seed: int = 0,
     bias_correct: bool = False,
     laplace: str | None = None,
     corrected: bool = False,
@@ -276,18 +302,26 @@ def fit(
     taken to be near an optimum, so all are freed at once, and phases are the second attempt.
     `random` is as in `load`, and `bias_correct` adds `.means` over those processes.
     `laplace="exact"` integrates them out with automatic derivatives, rather than differences.
+    `search` goes on to look for the best of several optima, with so many scattered `starts`.
     """
+    require_count("starts", starts, 0, MOST_REFITS)
+    require_seed(seed)
     setup = Setup.of(load(model, random=random), parameters, corrected, laplace)
     if bias_correct:
         require_processes(setup.model, "a bias correction")
     with runtime.on_device(device), reporting(progress) as report:
         problem = setup.problem()
-        folder = setup.claim(out, "fit", bias_correct=bias_correct or None)
+        asked: dict[str, Any] = {"seed": seed, "starts": starts} if search else {}
+        folder = setup.claim(out, "fit", bias_correct=bias_correct or None, **asked)
         checkpoints = folder.checkpoints if folder else None
         found = solve(problem, phased=parameters is None, checkpoints=checkpoints, progress=report)
-        result = Fit.of(setup, found)
+        if search:
+            optima = search_from(
+                setup, found, starts, seed, checkpoints=checkpoints, progress=report
+            )
+        result = Fit.best_of(setup, optima) if search else Fit.of(setup, found)
         if bias_correct:
-            result = replace(result, means=corrected_means(found))
+            result = replace(result, means=corrected_means(result.point))
     if folder is not None:
         result._write(folder, "fit")
     headline = "This fit is not to be trusted." if result.converged else "The fit did not converge."

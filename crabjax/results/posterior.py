@@ -1,7 +1,7 @@
 """The posterior of a fitted model, and the catch limit that follows from it."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -13,25 +13,35 @@ from crabjax import runtime
 from crabjax.inference.checks import Check, Judged, concerns
 from crabjax.inference.execution.batch import Progress, Runner
 from crabjax.inference.execution.points import GRADIENT, at_points, on_device
+from crabjax.inference.optima.account import MOST_DESCRIBED, Optima
+from crabjax.inference.optima.explore import can_hop
 from crabjax.inference.problem import Problem
 from crabjax.inference.sampling import diagnostics
-from crabjax.inference.sampling.draws import Draws, draw, require_schedule
+from crabjax.inference.sampling.draws import DRAWS, Draws, draw, require_schedule
 from crabjax.inference.sampling.nuts import Schedule
 from crabjax.management.abc import P_STAR, CatchLimit, catch_limit, require_policy
 from crabjax.model.formula import names_in, parse_formula
 from crabjax.model.parameters import SCALE_COLUMNS, Prior, to_natural
 from crabjax.model.settings import formulas_in
 from crabjax.model.stock import Model
-from crabjax.results.calls import public
+from crabjax.results.calls import public, reporting
 from crabjax.results.fit import Fit, unit_of, verdict, warn_unless_trusted
-from crabjax.results.progress import reporting
+from crabjax.results.optima import Account, search_from
 from crabjax.store.files import plain
 from crabjax.store.folder import ResultFolder
 
 _FORMULAS = ("mean", "median", "sd", "scale", "shape", "shape2", "rate", "df", "weight")
 _NEGLIGIBLE = 15.0  # a fall in the log density
+_STARTS, _STARTS_IF_SMALL, _SMALL = 2, 10, 50  # scattered fits in a short search; parameters
 _ZOOMS, _GRID = 6, 64
 _WIDE = 200.0  # times the value, or 1: where the search for an unbounded prior starts
+
+
+class _Usual(int):
+    """A default that can be told from the same number, when a caller asks for exactly that."""
+
+
+_UNTIL_MIXED = _Usual(DRAWS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +53,28 @@ class Posterior(Judged):
     p_star: float = P_STAR
     buffer: float | None = None
     sigma_b: float | None = None
+    account: Account | None = field(default=None, repr=False)  # of the optima that chains knew of
+
+    @cached_property
+    def optima(self) -> pd.DataFrame:
+        """The lowest optima, with the share of draws nearest to each and those draws' OFL."""
+        account = self.account or Account(self.fit.setup, Optima(self.fit.point, ()))
+        table = account.optima[["optimum", "objective", "ofl"]].head(MOST_DESCRIBED)
+        ofl = pd.Series(self.draws.derived["ofl"].ravel()).groupby(self.nearest.ravel())
+        return table.assign(
+            share=(ofl.size() / self.nearest.size).reindex(table["optimum"]).fillna(0).to_numpy(),
+            median_ofl=ofl.median().reindex(table["optimum"]).to_numpy(),
+        )
+
+    @cached_property
+    def nearest(self) -> Int[np.ndarray, "chain draw"]:
+        """The number of the optimum that each draw lies nearest to."""
+        shape = self.draws.values.shape[:2]
+        if self.account is None:
+            return np.ones(shape, int)
+        points = np.tile(self.fit.point.x, (np.prod(shape), 1))
+        points[:, self.draws.index] = np.vstack(list(self.draws.values))
+        return 1 + self.account.found.nearest(points).reshape(shape)
 
     @cached_property
     def estimates(self) -> pd.DataFrame:
@@ -108,6 +140,11 @@ class Posterior(Judged):
     def checks(self) -> tuple[Check, ...]:
         """Those of the sampler, and any that the fit failed or warned of."""
         own = diagnostics.judge(self.draws, self.estimates, self.reference_points.loc[["ofl"]])
+        if self.account is not None and self.account is not self.fit.account:
+            advice = (
+                "The draws cover both optima. For the better one's estimates, fit with a search."
+            )
+            own += self.account.better("A search", advice)
         return (*concerns(self.fit.checks), *own)
 
     def abc(
@@ -145,6 +182,8 @@ class Posterior(Judged):
                 "reference_points": points,
                 "chains": chains,
                 "draws": draws,
+                "optima": self.optima.to_dict("records"),
+                "ridges": self.draws.leaders,
                 "divergences": statistics["diverging"].sum(),
                 "gradient_evaluations": statistics["n_steps"].sum(),
                 "min_ess_bulk": self.estimates["ess_bulk"].min(skipna=False),
@@ -158,7 +197,9 @@ class Posterior(Judged):
             tree = diagnostics.to_tree(self.draws, self.fit.point.problem.years)
             tree.to_netcdf(scratch)
         tables = {n: getattr(self, n).reset_index() for n in ("estimates", "reference_points")}
-        tables |= {n: getattr(self, n) for n in ("timeseries", "against_fit", "against_prior")}
+        tables |= {
+            n: getattr(self, n) for n in ("timeseries", "against_fit", "against_prior", "optima")
+        }
         folder.write("sample", tables, self.summary())
 
 
@@ -167,9 +208,10 @@ def sample(
     fit: Fit,
     *,
     chains: int = 4,
-    draws: int = 1000,
+    draws: int | None = _UNTIL_MIXED,
     warmup: int = 200,
     target_accept: float = 0.9,
+    search: bool = True,
     seed: int = 0,
     p_star: float = P_STAR,
     buffer: float | None = None,
@@ -178,19 +220,57 @@ def sample(
     out: str | Path | None = None,
     progress: bool | Progress = True,
 ) -> Posterior:
-    """Run NUTS from a fit, for `draws` in each chain. See `.trusted` before using them."""
-    schedule = Schedule(warmup, draws, float(target_accept), seed)
-    require_schedule(chains, schedule)
-    require_policy(p_star, buffer, sigma_b)
-    policy: dict[str, Any] = {"p_star": p_star, "buffer": buffer, "sigma_b": sigma_b}
-    folder = fit.claim(out, "sample", chains=chains, **schedule._asdict(), **policy)
+    """Run NUTS from a fit. See `.trusted` before using the draws.
+
+    Each chain keeps so many `draws`, or by default 1,000 and then more until they have mixed.
+    Unless the fit made one, a short `search` first finds the optima that chains must visit.
+    """
+    draws = None if draws is _UNTIL_MIXED else draws
     with runtime.on_device(device), reporting(progress) as report:
-        checkpoints = folder.checkpoints if folder else None
-        drawn = draw(fit.point, chains, schedule, checkpoints=checkpoints, progress=report)
-    posterior = Posterior(fit, drawn, p_star, buffer, sigma_b)
+        policy = (p_star, buffer, sigma_b)
+        posterior = posterior_of(
+            fit, chains, draws, warmup, target_accept, seed, policy, search, out, report
+        )
+    warn_unless_trusted("These draws should not be used.", posterior.checks)
+    return posterior
+
+
+def schedule_of(
+    chains: int, draws: int | None, warmup: int, target_accept: float, seed: int
+) -> Schedule:
+    schedule = Schedule(warmup, DRAWS if draws is None else draws, float(target_accept), seed)
+    require_schedule(chains, schedule)
+    return schedule
+
+
+def posterior_of(
+    fit: Fit,
+    chains: int,
+    draws: int | None,
+    warmup: int,
+    target_accept: float,
+    seed: int,
+    policy: tuple[float, float | None, float | None],
+    search: bool,
+    out: str | Path | None,
+    progress: Progress,
+) -> Posterior:
+    """`policy` is P*, the buffer and sigma_b."""
+    schedule, account = schedule_of(chains, draws, warmup, target_accept, seed), fit.account
+    require_policy(*policy)
+    settings: dict[str, Any] = dict(zip(("p_star", "buffer", "sigma_b"), policy, strict=True))
+    settings |= schedule._asdict() | {"draws": draws, "search": None if search else False}
+    folder = fit.claim(out, "sample", chains=chains, **settings)
+    running: dict[str, Any] = {"checkpoints": folder and folder.checkpoints, "progress": progress}
+    if search and account is None and fit.converged and can_hop(fit.point):
+        starts = _STARTS_IF_SMALL if len(fit.point.index) < _SMALL else _STARTS
+        account = Account(fit.setup, search_from(fit.setup, fit.point, starts, seed, **running))
+    best, others = (account.found.best, account.found.rivals) if account else (fit.point, [])
+    enough = partial(diagnostics.have_mixed, focus="ofl") if draws is None else None
+    drawn = draw(best, chains, schedule, others=others, enough=enough, **running)
+    posterior = Posterior(fit, drawn, *policy, account)
     if folder is not None:
         posterior._write(folder)
-    warn_unless_trusted("These draws should not be used.", posterior.checks)
     return posterior
 
 

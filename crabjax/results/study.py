@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import count
 from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -14,16 +16,17 @@ from crabjax.errors import InputError
 from crabjax.inference.checks import Check, Judged, concerns
 from crabjax.inference.execution.batch import Progress, Runner
 from crabjax.inference.execution.cluster import connected
+from crabjax.inference.optima.explore import improve
 from crabjax.inference.problem import Observations, Problem
 from crabjax.inference.result import Solution
 from crabjax.inference.solve import solve_all
 from crabjax.model.stock import Model
+from crabjax.results.calls import reporting
 from crabjax.results.fit import Evaluation, Fit, verdict, warn_unless_trusted
-from crabjax.results.progress import reporting
+from crabjax.results.optima import QUANTITIES, at_initial_values, outcome
 from crabjax.store.files import plain
 from crabjax.store.folder import ResultFolder
 
-QUANTITIES = ("ofl", "b_msy", "projected_mmb")
 F = TypeVar("F", bound=Evaluation)
 
 
@@ -76,11 +79,29 @@ class Run:
     runner: Runner
     progress: Progress
 
+    @property
+    def options(self) -> dict[str, Any]:
+        checkpoints = self.folder.checkpoints if self.folder else None
+        return {"runner": self.runner, "checkpoints": checkpoints, "progress": self.progress}
+
     def solve(self, problems: Sequence[Problem], label: str, **options: Any) -> list[Solution]:
         """With all parameters free at once, unless `options` say `phased`."""
-        checkpoints = self.folder.checkpoints if self.folder else None
-        options |= {"runner": self.runner, "checkpoints": checkpoints, "progress": self.progress}
-        return solve_all(problems, label=label, **{"phased": False, **options})
+        return solve_all(problems, label=label, **{"phased": False, **options, **self.options})
+
+    def searched(self, fit: Fit, solutions: list[Solution], search: bool) -> list[Solution]:
+        """Refits try the optima that their fit has found. With `search` they look for more."""
+        rivals = fit.account.found.rivals if fit.account else []
+        if not (search or rivals):
+            return solutions
+        initial = (
+            at_initial_values(fit.setup, fit.point.problem).parameters.start if search else None
+        )
+        known, done = [one.x for one in (fit.point, *rivals)], count(1)
+
+        def tick(*_: Any) -> None:
+            self.progress("Searching the refits", next(done), len(solutions))
+
+        return self.runner.map([partial(improve, one, known, initial) for one in solutions], tick)
 
     def finish(self, study: S) -> S:
         if self.folder is not None:
@@ -120,16 +141,6 @@ def size_structured(model: Any, study: str) -> Model:
 def observations_of(problem: Problem) -> Observations:
     assert problem.observations is not None
     return problem.observations
-
-
-def outcome(solution: Solution) -> dict[str, Any]:
-    """The columns that every table of refits has."""
-    return {
-        "objective": solution.objective,
-        "converged": solution.converged,
-        "max_gradient": solution.max_gradient,
-        **{name: float(solution.derived[name]) for name in QUANTITIES},
-    }
 
 
 def failures(labels: Iterable[str], solutions: Iterable[Solution]) -> Iterator[Check]:

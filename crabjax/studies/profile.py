@@ -13,15 +13,16 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from crabjax.errors import MOST_REFITS, InputError, require_count, unknown
-from crabjax.inference.checks import Check
+from crabjax.inference.checks import Check, listing
 from crabjax.inference.execution.batch import Progress
+from crabjax.inference.optima.account import SAME_OPTIMUM
+from crabjax.inference.optima.explore import CHANGED
 from crabjax.inference.problem import Data, Problem
 from crabjax.inference.result import Solution
 from crabjax.model.parameters import SCALE_COLUMNS, Parameter
 from crabjax.results.calls import public
 from crabjax.results.fit import Fit
 from crabjax.results.study import Study, failures, outcome, running, size_structured
-from crabjax.studies.jitter import SAME_OPTIMUM
 
 SolveAll = Callable[[Sequence[Problem]], list[Solution]]
 Values = Float[np.ndarray, " point"]
@@ -98,6 +99,7 @@ def over_derived(
             for i, row in zip(pending, constraints, strict=True)
         ]
         for i, solution in zip(pending, solve_all(problems), strict=True):
+            solution = replace(solution, checks=(*solution.checks, *_changes(solutions[i])))
             solutions[i], misses[i] = solution, (solution.derived[quantity][where] - values[i]) / se
         multipliers = multipliers + _STIFFNESS * misses
         pending = [i for i in pending if solutions[i].converged and abs(misses[i]) > _ON_TARGET]
@@ -108,6 +110,10 @@ def over_derived(
         failed = Check("constraint", False, finding, "The bounds may rule this value out.")
         solutions[i] = replace(solutions[i], checks=(*solutions[i].checks, failed))
     return solutions
+
+
+def _changes(solution: Solution) -> list[Check]:
+    return [check for check in solution.checks if check.name == CHANGED]
 
 
 def interval(values: Values, rises: Values, estimate: float) -> tuple[float, float]:
@@ -151,7 +157,8 @@ class Profile(Study[Fit]):
         """`change` is the rise above the lowest objective found."""
         table = pd.DataFrame(map(outcome, self.solutions))
         table.insert(0, "value", self.values)
-        return table.assign(change=table["objective"] - self._path[1].min())
+        changed = [bool(_changes(one)) for one in self.solutions]
+        return table.assign(change=table["objective"] - self._path[1].min(), **{CHANGED: changed})
 
     @property
     def components(self) -> pd.DataFrame:
@@ -174,13 +181,18 @@ class Profile(Study[Fit]):
 
     def _checks(self) -> Iterator[Check]:
         yield from failures((f"At {value:.6g}" for value in self.values), self.solutions)
+        points = zip(self.values, self.solutions, strict=True)
+        if changed := [f"{value:.6g}" for value, one in points if _changes(one)]:
+            finding = f"The profile of {self.over} changed optimum at {listing(changed)}."
+            advice = "A search found lower fits there, and those are the ones reported."
+            yield Check(CHANGED, True, finding, advice, warning=True)
         values, objectives = self._path
         if self.estimated and objectives.min() < self.fit.objective - SAME_OPTIMUM:
             finding = (
                 f"At {values[objectives.argmin()]:.6g} the objective is {objectives.min():.6f}, "
                 f"below the fit's {self.fit.objective:.6f}."
             )
-            advice = "The fit is not the best optimum. Run a jitter."
+            advice = "The fit is not the best optimum. Fit with a search."
             yield Check("better_optimum", True, finding, advice, warning=True)
 
     def _findings(self) -> dict[str, Any]:
@@ -197,6 +209,7 @@ def profile(
     values: Sequence[float] | None = None,
     *,
     points: int = 9,
+    search: bool = False,
     device: str | None = None,
     scheduler: str | None = None,
     out: str | Path | None = None,
@@ -205,6 +218,7 @@ def profile(
     """Refit with a parameter, or a quantity such as "ofl" or "mmb[2020]", held at each value.
 
     Without `values`, there are `points` of them within three standard errors of the estimate.
+    Each tries any optima that the fit found. With `search`, it looks for others too.
     """
     require_grid(values, points)
     if not fit.converged:
@@ -232,8 +246,11 @@ def profile(
 
     command = "profile/" + re.sub(r"[^\w.-]+", "_", name).strip("_.")
     settings: dict[str, Any] = {"over": name, "values": [float(f"{v:.6g}") for v in grid]}
+    settings["search"] = search or None
     with running(fit, command, device, scheduler, out, progress, **settings) as run:
-        solutions = trace(partial(run.solve, label=f"Profiling {name}"))
+        solutions = trace(
+            lambda some: run.searched(fit, run.solve(some, f"Profiling {name}"), search)
+        )
     found = Profile(fit, name, float(estimate), estimated, tuple(grid.tolist()), tuple(solutions))
     return run.finish(found)
 

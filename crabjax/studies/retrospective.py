@@ -11,6 +11,7 @@ import pandas as pd
 from crabjax.errors import InputError
 from crabjax.inference.checks import Check
 from crabjax.inference.execution.batch import Progress
+from crabjax.inference.optima.explore import CHANGED
 from crabjax.inference.problem import Problem
 from crabjax.inference.result import Point, Solution
 from crabjax.results.calls import public
@@ -80,6 +81,7 @@ class Retrospective(Study[Fit]):
                 "last_year": one.problem.years[-1],
                 "n_parameters": one.n_parameters,
                 **outcome(one),
+                CHANGED: any(check.name == CHANGED for check in one.checks),
                 **{f"{s}_difference": relative_difference(full, one, s) for s in self._series},
             }
             for years, one in enumerate(self.solutions, 1)
@@ -118,15 +120,22 @@ def retro(
     fit: Fit,
     peels: int = 10,
     *,
+    search: bool = False,
     device: str | None = None,
     scheduler: str | None = None,
     out: str | Path | None = None,
     progress: bool | Progress = True,
 ) -> Retrospective:
-    """Refit without the last 1, 2, ... `peels` years, each from where the full fit started."""
+    """Refit without the last 1, 2, ... `peels` years, each from where the full fit started.
+
+    Each then tries any optima that the fit found. With `search`, it looks for others too.
+    """
     problems = peels_of(fit, peels)
-    with running(fit, "retro", device, scheduler, out, progress, peels=peels) as run:
+    with running(
+        fit, "retro", device, scheduler, out, progress, peels=peels, search=search or None
+    ) as run:
         solutions = run.solve(problems, "Fitting peels", phased=fit.setup.start is None)
+        solutions = run.searched(fit, solutions, search)
     return run.finish(Retrospective(fit, tuple(solutions)))
 
 

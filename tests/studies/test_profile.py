@@ -3,10 +3,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from crabjax.inference.optima.account import distances, group_optima
+from crabjax.inference.optima.hops import jittered
 from crabjax.inference.solve import solve, solve_all
 from crabjax.results.posterior import prior_grids
 from crabjax.studies import profile
-from crabjax.studies.jitter import distances, group_optima, jittered
 from tests.inference.toys import level_model, level_posterior, toy
 
 INDEX = np.array([2.0, 1.7, 1.5, 0.9, 0.6, 0.1])

@@ -15,7 +15,9 @@ from crabjax.cli.output import Summary
 
 def assess(
     run: options.Run,
-    jitters: Annotated[int, Option(min=0, help="Refits from scattered start values.")] = 20,
+    jitters: Annotated[
+        int, Option(min=0, help="Search for optima at the cost of so many jitters.")
+    ] = 20,
     peels: Annotated[int, Option(min=0, help="Refits without the last 1, 2, ... years.")] = 10,
     chains: Annotated[int, Option(min=1, help="Chains to run.")] = 4,
     draws: Annotated[

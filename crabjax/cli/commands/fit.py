@@ -33,13 +33,17 @@ def _describe_evaluation(summary: Summary) -> Iterator[str]:
 
 def fit(
     run: options.Run,
+    search: Annotated[
+        bool, Option("--search", help="Look for the best of several optima.")
+    ] = False,
+    starts: Annotated[int, Option(min=0, help="Scattered starts in that search.")] = 10,
     bias_correct: Annotated[
         bool, Option("--bias-correct", help="Also give means over the random effects.")
     ] = False,
     laplace: options.Laplace = None,
 ) -> None:
     """Estimate the parameters, reference points and OFL, with standard errors."""
-    run.show(run.fit(bias_correct=bias_correct, laplace=laplace), _describe)
+    run.show(run.fit(**options.given(locals())), _describe)
 
 
 def _describe(summary: Summary) -> Iterator[str]:
@@ -59,6 +63,7 @@ def _describe(summary: Summary) -> Iterator[str]:
         table = [(*row, cell) for row, cell in zip(table, column, strict=True)]
     yield from output.table(table)
     yield from _processes(summary)
+    yield from _optima(summary)
     yield from output.faults(summary, summary["ofl"])
     cause = "converged, but failed other checks" if summary["converged"] else "did not converge"
     yield from output.findings(
@@ -81,3 +86,21 @@ def _processes(summary: Summary) -> Iterator[str]:
             upper_95="97.5%:.4g",
         )
         yield f"Marginal AIC: {number(summary['marginal_aic'], '.3f')}\n"
+
+
+def _optima(summary: Summary) -> Iterator[str]:
+    """The lines that a search adds."""
+    if search := summary.get("search"):
+        yield from output.records(
+            summary["optima"][:10],
+            optimum="Optimum:d",
+            objective="objective:.4f",
+            ofl="OFL:.5g",
+            times_found="times found:d",
+            barrier="barrier:.2f",
+        )
+        yield (
+            f"The first fit ended at {number(search['first_objective'], '.4f')}. Optima seen "
+            f"within 6 of the best: {search['near_optima']}. The chance that a better one is "
+            f"unseen is roughly {search['chance_of_better']:.0%}.\n"
+        )

@@ -13,9 +13,12 @@ from crabjax.cli.output import Summary, number
 def sample(
     run: options.Run,
     chains: Annotated[int, Option(min=1, help="Chains to run.")] = 4,
-    draws: Annotated[int, Option(min=4, help="Draws to keep from each chain.")] = 1000,
+    draws: Annotated[
+        int | None, Option(min=4, help="Draws from each chain. By default, until they have mixed.")
+    ] = None,
     warmup: Annotated[int, Option(min=0, help="Draws to tune each chain with.")] = 200,
     target_accept: Annotated[float, Option(help="Higher means fewer divergences.")] = 0.9,
+    search: Annotated[bool, Option(help="Look for other optima first.")] = True,
     p_star: Annotated[float, Option(help="Chance that the maximum ABC exceeds the OFL.")] = 0.49,
     buffer: Annotated[float | None, Option(help="ABC = (1 - buffer) x the median OFL.")] = None,
     sigma_b: Annotated[
@@ -24,12 +27,11 @@ def sample(
 ) -> None:
     """Fit, then draw the posterior of the OFL with NUTS and set the ABC."""
     own = options.given(locals())
-    from crabjax.inference.sampling.draws import require_schedule
-    from crabjax.inference.sampling.nuts import Schedule
     from crabjax.management.abc import require_policy
+    from crabjax.results.posterior import schedule_of
 
     # A slip in these should not wait for the fit.
-    require_schedule(chains, Schedule(warmup, draws, target_accept, run.seed))
+    schedule_of(chains, draws, warmup, target_accept, run.seed)
     require_policy(p_star, buffer, sigma_b)
     run.show(run.call(crabjax.sample, run.fit(), **own), _describe)
 
@@ -46,6 +48,10 @@ def _describe(summary: Summary) -> Iterator[str]:
         for name, label in output.reference_points(summary).items()
     ]
     yield from output.table([("", "median", "sd", "5%", "95%", "bulk ESS", "R-hat"), *rows])
+
+    if len(summary["optima"]) > 1:
+        columns = {"objective": "objective:.4f", "ofl": "OFL:.5g", "share": "share of draws:.1%"}
+        yield from output.records(summary["optima"], optimum="Optimum:d", **columns)
 
     unit, basis = summary["units"]["biomass"], "no buffer was given"
     if summary["buffer"] is not None:

@@ -22,6 +22,7 @@ def profile(
         str | None, Option(metavar="A,B,...", help="The natural values to hold it at.")
     ] = None,
     points: Annotated[int, Option(min=2, help="Without values: so many around the estimate.")] = 9,
+    search: options.Search = False,
     scheduler: options.Scheduler = None,
 ) -> None:
     """Fit, then profile the likelihood and its components over a parameter or a quantity."""
@@ -32,10 +33,13 @@ def profile(
     except ValueError:
         raise InputError(f"--values takes numbers such as 0.2,0.25,0.3, not {values!r}.") from None
     require_grid(grid, points)
-    if not (fit := run.fit()).converged:
+    if not (fit := run.fit(search=search)).converged:
         output.finish({**fit.summary(), "points": []}, run.as_json, _describe_failure)
     run.show(
-        run.call(crabjax.profile, fit, over, grid, points=points, scheduler=scheduler), _describe
+        run.call(
+            crabjax.profile, fit, over, grid, points=points, search=search, scheduler=scheduler
+        ),
+        _describe,
     )
 
 

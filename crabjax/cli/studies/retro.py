@@ -16,6 +16,7 @@ _LABELS = {"mmb": "MMB", "recruitment": "recruitment"}
 def retro(
     run: options.Run,
     peels: Annotated[int, Option(min=1, help="Refit without the last 1, 2, ... years.")] = 10,
+    search: options.Search = False,
     scheduler: options.Scheduler = None,
 ) -> None:
     """Fit, refit without the last years, and give Mohn's rho."""
@@ -23,7 +24,8 @@ def retro(
 
     run = replace(run, model=crabjax.load(run.model))
     run.call(Setup.of).problem().peeled(peels)  # too long a peel should not wait for the fit
-    run.show(run.call(crabjax.retro, run.fit(), peels, scheduler=scheduler), _describe)
+    fit = run.fit(search=search)
+    run.show(run.call(crabjax.retro, fit, peels, search=search, scheduler=scheduler), _describe)
 
 
 def _describe(summary: Summary) -> Iterator[str]:

@@ -123,7 +123,7 @@ class _Search:
             lower=np.maximum(box.lower, here.x - room), upper=np.minimum(box.upper, here.x + room)
         )
         tolerance = 1e-6 * min(here.gradient @ inverse @ here.gradient, 1.0)
-        x, value = yield from descend(model, here.x, box, inverse, tolerance, 120)
+        x, value = yield from descend(model, here.x, box, inverse.copy(), tolerance, 120)
         return x, float(here.terms.sum()) - value
 
     def learn(self, here: _Place, there: _Place) -> None:

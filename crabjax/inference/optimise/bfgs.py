@@ -1,4 +1,4 @@
-"""Short BFGS descents from a good Hessian, for the inner searches of a Laplace fit."""
+"""Short BFGS descents from a good Hessian, for a Laplace fit's inner searches and for ridges."""
 
 from collections.abc import Callable
 
@@ -30,9 +30,9 @@ def descend(
     """The point reached and its value. A parameter that meets a bound stays on it.
 
     `inverse` is that of the Hessian, with zeros for any parameter that is not to move.
+    It is updated in place.
     """
     value, gradient = yield from objective(x)
-    inverse = inverse.copy()
     while budget > 0 and np.isfinite(value):
         step = -inverse @ gradient
         promise = -gradient @ step

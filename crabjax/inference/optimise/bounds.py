@@ -47,3 +47,10 @@ class Box(NamedTuple):
         return ((x <= self.lower + gap) & (gradient > 0)) | (
             (x >= self.upper - gap) & (gradient < 0)
         )
+
+    def confine(self, hessian: np.ndarray, pressure: np.ndarray) -> np.ndarray:
+        """The Hessian of a Gaussian that is no wider than a uniform between the bounds."""
+        # Against a bound the density falls off at the rate of the gradient, whatever the curvature.
+        own = np.diag(hessian)
+        pressed = np.where(pressure != 0, np.abs(own) - own + pressure**2, 0)
+        return hessian + np.diag(pressed + 12 / (self.upper - self.lower) ** 2)

@@ -302,7 +302,7 @@ def relax(
     tolerance: float,
     budget: int,
 ) -> Steps[Rest]:
-    """One descent of `x[moving]` with a Hessian from elsewhere, at a small share of a fit's cost."""
+    """One descent of `x[moving]` with a Hessian from elsewhere, which costs far less than a fit."""
     search, settled = _Search.of(problem.starting_at(x), 0), False
     search.index = moving
     yield from search.move_to(search.x)

@@ -11,16 +11,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 MOST_BENT = 0.9  # keeps the map invertible however far a recruitment falls
 _NEWTON_STEPS = 8
 
 
-def bend(offset: Array) -> tuple[Array, Array]:
+def bend(offset: Any, xp: Any = jnp) -> tuple[Any, Any]:
     """About exp(offset) - 1 - offset, and its slope, which levels off at 2 instead of soaring."""
-    grown = jnp.logaddexp(0, 1.5 * offset - jnp.log(2))
-    return 2 * (grown - jnp.log(1.5)) - offset, 2 - 3 * jnp.exp(-grown)
+    grown = xp.logaddexp(0, 1.5 * offset - xp.log(2))
+    return 2 * (grown - xp.log(1.5)) - offset, 2 - 3 * xp.exp(-grown)
 
 
 def within_bounds(u: Any, lower: Any, upper: Any, softness: Any, xp: Any = jnp) -> tuple[Any, Any]:
@@ -28,6 +29,13 @@ def within_bounds(u: Any, lower: Any, upper: Any, softness: Any, xp: Any = jnp) 
     lift = xp.logaddexp(0, (lower - u) / softness)
     drop = xp.logaddexp(0, (u - upper) / softness)
     return u + softness * (lift - drop), -lift - drop
+
+
+def without_bounds(placed: np.ndarray, lower: Any, upper: Any, softness: Any) -> np.ndarray:
+    """The inverse of `within_bounds`."""
+    gaps = np.maximum(np.array([placed - lower, upper - placed]) / softness, 1e-300)
+    lift, drop = np.log(-np.expm1(-gaps))
+    return placed + softness * (lift - drop)
 
 
 class Amounts(NamedTuple):
@@ -55,6 +63,15 @@ class Amounts(NamedTuple):
         rows = (jnp.arange(len(z)), z, columns)
         offsets, bends, log_slopes = jax.lax.scan(place_one, jnp.zeros_like(z), rows)[1]
         return offsets, bends, log_slopes.sum()
+
+    def locate(self, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The z that `place` puts at these offsets, and their bends."""
+        free, bends = (
+            without_bounds(offsets, self.lower, self.upper, self.sd / 2),
+            bend(offsets, np)[0],
+        )
+        expected = self.on_offsets @ offsets + self.on_bends @ bends
+        return (free + self.own_bend * bend(free, np)[0] - expected) / self.sd, bends
 
 
 def _unbend(target: Array, share: Array) -> Array:

@@ -10,7 +10,7 @@ import xarray as xr
 from jaxtyping import Float
 
 from crabjax.inference.checks import Check, listing
-from crabjax.inference.sampling.draws import Draws
+from crabjax.inference.sampling.draws import DIVERGENT_GOAL, Draws
 from crabjax.inference.sampling.nuts import MAX_DEPTH
 
 # The quantity that advice rests on is held to the usual limits. Among hundreds of
@@ -18,6 +18,8 @@ from crabjax.inference.sampling.nuts import MAX_DEPTH
 FOCUS_ESS, FOCUS_R_HAT = 400, 1.01
 ANY_ESS, ANY_R_HAT = 100, 1.05
 DIVERGENT_SHARE = 0.01
+# A run of no fixed length goes on until it meets these, which leave a margin over those limits.
+FOCUS_ESS_GOAL, ANY_ESS_GOAL, ANY_R_HAT_GOAL = 1000, 200, 1.02
 _LAG = 10
 _LONGER = "Run more draws, and a longer warm-up."
 
@@ -60,6 +62,19 @@ def summarise(columns: Mapping[str, Float[np.ndarray, "chain draw"]]) -> pd.Data
 def quantile_error(values: Float[np.ndarray, "chain draw"], probability: float) -> float:
     """The Monte Carlo standard error of a quantile."""
     return _statistic("mcse", values[..., None], method="quantile", prob=probability).item()
+
+
+def have_mixed(draws: Draws, focus: str) -> bool:
+    """Whether they meet the goals, or else have a fault that no more of them would mend."""
+    if not np.isfinite(draws.derived[focus]).all():
+        return True
+    if draws.statistics["diverging"].mean() >= DIVERGENT_GOAL:
+        return False
+    ess, r_hat = summarise({focus: draws.derived[focus]})[["ess_bulk", "r_hat"]].iloc[0]
+    if ess < FOCUS_ESS_GOAL or r_hat > FOCUS_R_HAT:
+        return False
+    table = summarise(dict(zip(draws.names, np.moveaxis(draws.values, -1, 0), strict=True)))
+    return bool(((table["ess_bulk"] >= ANY_ESS_GOAL) & (table["r_hat"] <= ANY_R_HAT_GOAL)).all())
 
 
 def judge(draws: Draws, parameters: pd.DataFrame, focus: pd.DataFrame) -> list[Check]:

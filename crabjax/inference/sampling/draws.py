@@ -1,10 +1,9 @@
 """Draw from the posterior around a fit, with the chains as one batch."""
 
-import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -14,13 +13,23 @@ from crabjax.inference.execution.batch import Progress, Runner, silent
 from crabjax.inference.execution.programs import fingerprint
 from crabjax.inference.problem import within_years
 from crabjax.inference.result import Solution
+from crabjax.inference.sampling.adaptation import Chains
+from crabjax.inference.sampling.chain import Rows, Target, joined
 from crabjax.inference.sampling.funnels import coordinates
-from crabjax.inference.sampling.nuts import Schedule, chain
+from crabjax.inference.sampling.nuts import Schedule
 from crabjax.store.checkpoints import Checkpoints
 
+DRAWS = 1000  # in each chain, unless more are needed
+DIVERGENT_GOAL = 0.001
 MOST_CHAINS = 64
 MOST_DRAWS = 400_000  # over all chains, which are held in memory together
 MOST_WARMUP = 100_000
+# A run that goes on until it has mixed stops at the first of these.
+_MOST_WORK = 2e10  # gradients times the size of the data: about a quarter of an hour on two cores
+_MOST_VALUES, _LONGEST = 50_000_000, 16 * DRAWS
+_OVERHEAD = 2000  # of a gradient, in the same units
+_PIECE = 250  # iterations between looks at the divergences
+_MOST_CALMINGS = 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +41,7 @@ class Draws:
     index: np.ndarray  # where the sampled parameters lie in the problem's table
     derived: Mapping[str, np.ndarray]
     statistics: Mapping[str, np.ndarray]  # under ArviZ's names
+    leaders: tuple[str, ...] = ()  # the parameters that were also moved along their ridges
 
 
 def require_schedule(chains: int, schedule: Schedule) -> None:
@@ -48,11 +58,17 @@ def draw(
     chains: int,
     schedule: Schedule,
     *,
+    others: Sequence[Solution] = (),
+    enough: Callable[[Draws], bool] | None = None,
     runner: Runner | None = None,
     checkpoints: Checkpoints | None = None,
     progress: Progress = silent,
 ) -> Draws:
-    """A chain depends only on the fit, the schedule and its number, not on what runs beside it."""
+    """Chains start at this optimum and the `others` in turn, and move between them all.
+
+    With a test of what is `enough`, the chains go on past their schedule until they pass it.
+    The draws do not depend on how many workers there are.
+    """
     require_schedule(chains, schedule)
     problem, runner = solution.problem, runner or Runner()
     if solution.curvature is None:
@@ -66,28 +82,52 @@ def draw(
     # The chains, their stacked copy, and the ranks behind the diagnostics.
     runtime.require_memory(8 * 5 * chains * schedule.draws * width, job, "Ask for fewer draws.")
 
-    done, total, lock = 0, chains * (schedule.warmup + schedule.draws), threading.Lock()
+    def collect(pieces: list[Rows]) -> Draws:
+        arrays, order = joined(pieces, 1), np.argsort(target.coordinates.index)
+        index, table = target.coordinates.index[order], problem.parameters
+        values = np.clip(arrays.pop("values")[..., order], table.lower[index], table.upper[index])
+        derived = {key: arrays.pop(f"derived/{key}") for key in solution.derived}
+        names = tuple(table.names[i] for i in index)
+        led = tuple(table.names[ridge.leader] for ridge in group.leaders.ridges.values())
+        return Draws(names, values, index, within_years(problem, derived, axis=2), arrays, led)
 
-    def advance(iterations: int) -> None:
-        nonlocal done
-        with lock:
-            done += iterations
-            progress("Sampling", done, total)
+    optima = [solution, *others]
+    name = f"draws-{fingerprint(problem, *(one.x for one in optima), chains, schedule, not enough)}"
+    with runtime.computing(), runtime.one_blas_thread():  # or the last bits would vary with threads
+        target = Target(problem, coordinates(solution))
+        group = Chains(target, schedule, runner, checkpoints or Checkpoints(), name, progress)
+        group.start(optima, chains)
+        group.warm_up()
+        if enough is None:
+            return collect([group.run(schedule.draws)])
+        most = min(_LONGEST, _MOST_VALUES // (chains * width), MOST_DRAWS // chains)
+        return _until_mixed(group, most, collect, enough)
 
-    advance(0)
-    with runtime.one_blas_thread():  # or the last bits would depend on the number of threads
-        whitening = coordinates(solution)
-    name = f"draws-{fingerprint(problem, solution.x, schedule)}"
-    # Workers in other processes cannot call back.
-    settings = (checkpoints or Checkpoints(), name, advance if runner.executor is None else None)
-    results = runner.run(
-        [partial(chain, problem, whitening, schedule, n, *settings) for n in range(chains)]
-    )
 
-    arrays = {key: np.stack([result[key] for result in results]) for key in results[0]}
-    order = np.argsort(whitening.index)
-    index, table = whitening.index[order], problem.parameters
-    values = np.clip(arrays.pop("values")[..., order], table.lower[index], table.upper[index])
-    derived = {key: arrays.pop(f"derived/{key}") for key in solution.derived}
-    names = tuple(table.names[i] for i in index)
-    return Draws(names, values, index, within_years(problem, derived, axis=2), arrays)
+def _until_mixed(
+    group: Chains,
+    most: int,
+    collect: Callable[[list[Rows]], Draws],
+    enough: Callable[[Draws], bool],
+) -> Draws:
+    """Divergences are answered as they come. If there were many, the draws so far are warm-up."""
+    pieces, wanted, spent, calmings = list[Rows](), group.schedule.draws, 0, 0
+    size = sum(np.size(leaf) for leaf in jax.tree.leaves(group.target.problem.data)) + _OVERHEAD
+    while True:
+        group.planned = group.done + wanted - _PIECE * len(pieces)
+        pieces.append(rows := group.run(_PIECE))
+        spent += int(rows["n_steps"].sum()) * size
+        affordable, diverging = spent < _MOST_WORK, rows["diverging"]
+        if diverging.sum() > max(DIVERGENT_GOAL * diverging.size, 1) and calmings < _MOST_CALMINGS:
+            group.calm()
+            calmings += 1
+            diverged = sum(piece["diverging"].sum() for piece in pieces)
+            if affordable and diverged > 1.5 * DIVERGENT_GOAL * len(diverging) * wanted:
+                group.leaders.find_drift(joined(pieces, 1)["values"])
+                pieces = []
+        if _PIECE * len(pieces) >= wanted or not affordable:
+            draws = collect(pieces)
+            if not affordable or wanted >= most or enough(draws):
+                return draws
+            group.leaders.find_drift(joined(pieces, 1)["values"])
+            wanted = min(wanted + _PIECE * (1 + len(pieces) // 6), most)

@@ -25,6 +25,10 @@ class Scaling(NamedTuple):
     reading: Any  # its offset from that mean, given the second block's coordinates
     writing: Any  # the inverse
 
+    def factor(self, earlier: Any, xp: Any = np) -> Any:
+        ratio = xp.exp(2 * (self.sd @ earlier - self.fitted))
+        return 1 / (1 - self.share + self.share / ratio)
+
 
 class Unfunnelled(NamedTuple):
     """A Whitening whose first block holds the variances, and whose second the deviations."""
@@ -40,12 +44,19 @@ class Unfunnelled(NamedTuple):
         whole, own = self.whole, self.scaling
         first, last = len(self.is_sd), len(self.is_sd) + len(own.share)
         earlier = whole._replace(blocks=whole.blocks[:1]).place(z[:first], xp)[0]
-        ratio = xp.exp(2 * (own.sd @ earlier - own.fitted))
-        factor = 1 / (1 - own.share + own.share / ratio)
+        factor = own.factor(earlier, xp)
         moved = (factor - 1) * own.mean + xp.sqrt(factor) * (own.reading @ z[first:last])
         z = xp.concatenate([z[:first], own.writing @ moved, z[last:]])
         values, log_jacobian = whole.place(z, xp)
         return values, log_jacobian + xp.log(factor).sum() / 2 + self.is_sd @ earlier
+
+    def locate(self, values: np.ndarray) -> np.ndarray:
+        z, own = self.whole.locate(values), self.scaling
+        deviations = slice(len(self.is_sd), len(self.is_sd) + len(own.share))
+        factor = own.factor(values[: len(self.is_sd)])
+        moved = own.reading @ z[deviations]
+        z[deviations] = own.writing @ ((moved - (factor - 1) * own.mean) / np.sqrt(factor))
+        return z
 
 
 Coordinates = Whitening | Unfunnelled

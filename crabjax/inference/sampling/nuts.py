@@ -1,8 +1,8 @@
-"""One chain of numpyro's No-U-Turn sampler (Hoffman and Gelman 2014), in resumable blocks.
+"""Iterations of numpyro's No-U-Turn sampler (Hoffman and Gelman 2014), and their tuning.
 
-The target is exp(-objective) on the stored parameter values, within their bounds. The chain
-moves w, where z = stretch @ w and `Whitening` places z. Warm-up tunes the step size, and twice
-renews the stretch.
+The target is exp(-objective) on the stored parameter values, within their bounds. The sampler
+moves w, where z = origin + stretch @ w and `Whitening` places z. The stretch leaves out any
+`held` directions of w, which are given a standard normal density so that paths still turn.
 """
 
 from collections.abc import Callable
@@ -13,17 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from crabjax.inference.execution.batch import Steps
-from crabjax.inference.execution.calls import Call, Kernel
-from crabjax.inference.execution.points import DERIVED, GRADIENT, at_point, at_points, on_device
-from crabjax.inference.execution.programs import compiled_function
+from crabjax.inference.execution.calls import Kernel
 from crabjax.inference.problem import Data, Problem
 from crabjax.inference.sampling.funnels import Coordinates
-from crabjax.store.checkpoints import Checkpoints
 
 BLOCK = 25  # iterations between checkpoints
-MAX_DEPTH = 10
-_FEWEST_FOR_A_STRETCH = 50  # draws
+MAX_DEPTH, SHORT_DEPTH = 10, 4
+MOST_HELD = 12
 Square = Float[np.ndarray, "sampled sampled"]
 
 
@@ -44,8 +40,9 @@ def _build(problem: Problem) -> Callable[..., Any]:
         whitening: Coordinates, data: Data, start: dict[str, Array], plan: dict[str, Array]
     ) -> tuple[dict[str, Array], dict[str, Array]]:
         def potential(w: Array, objective: Callable[[Array], Array]) -> Array:
-            values, log_jacobian = whitening.place(start["stretch"] @ w, jnp)
+            values, log_jacobian = whitening.place(start["origin"] + start["stretch"] @ w, jnp)
             energy = objective(whitening.x.at[whitening.index].set(values)) - log_jacobian
+            energy += ((w @ start["held"]) ** 2).sum() / 2
             return jnp.where(jnp.isfinite(energy), energy, jnp.inf)
 
         # The objective's tangent gives the first gradient without compiling the model twice.
@@ -55,18 +52,18 @@ def _build(problem: Problem) -> Callable[..., Any]:
 
         first = ParamInfo(start["w"], *jax.value_and_grad(potential)(start["w"], tangent))
         initialise, transition = hmc(lambda w: potential(w, lambda x: problem.terms(x, data).sum()))
-        state = initialise(
-            first, 0, adapt_mass_matrix=False, trajectory_length=None, max_tree_depth=MAX_DEPTH
-        )
+        # numpyro has one limit on depth for its own warm-up, and one for afterwards.
+        fixed = {"adapt_step_size": False, "adapt_mass_matrix": False, "trajectory_length": None}
+        state = initialise(first, 1, max_tree_depth=(SHORT_DEPTH, MAX_DEPTH), **fixed)
         tune = dual_averaging(gamma=0.1)[1]
 
         def iterate(row: Array, carry: Any) -> Any:
             state, tuning, rows = carry
-            warming = plan["first"] + row < plan["warmup"]
             log_step, mean_log_step = tuning[0], tuning[1]
-            step_size = jnp.exp(jnp.where(warming, log_step, mean_log_step))
+            step_size = jnp.exp(jnp.where(plan["tuning"], log_step, mean_log_step))
             state = transition(
                 state._replace(
+                    i=jnp.where(plan["short"], 0, 1).astype(state.i.dtype),
                     rng_key=jax.random.fold_in(jax.random.wrap_key_data(plan["key"]), row),
                     adapt_state=state.adapt_state._replace(step_size=step_size),
                 )
@@ -82,7 +79,7 @@ def _build(problem: Problem) -> Callable[..., Any]:
                 "step_size": step_size,
             }
             rows = {name: rows[name].at[row].set(value) for name, value in record.items()}
-            return state, jnp.where(warming, tuned, tuning), rows
+            return state, jnp.where(plan["tuning"], tuned, tuning), rows
 
         rows = {name: jnp.zeros(BLOCK) for name in ("acceptance_rate", "energy", "step_size")}
         rows |= {name: jnp.zeros((BLOCK, len(start["w"]))) for name in ("w", "slope")}
@@ -98,83 +95,7 @@ def _build(problem: Problem) -> Callable[..., Any]:
 NUTS = Kernel(_build)
 
 
-def chain(
-    problem: Problem,
-    whitening: Coordinates,
-    schedule: Schedule,
-    number: int,
-    checkpoints: Checkpoints,
-    name: str,
-    advance: Callable[[int], None] | None = None,
-) -> Steps[dict[str, np.ndarray]]:
-    """The draws after warm-up: "values" of `x[index]`, statistics, and "derived/..."."""
-    data, placed = on_device(problem.data), jax.device_put(whitening)
-    size = len(whitening.index)
-    place = compiled_function(_place, (placed, np.zeros(size)))
-
-    def expand(z: np.ndarray) -> np.ndarray:
-        return np.array([place(placed, row) for row in z])
-
-    def evaluate(z: np.ndarray) -> Steps[dict[str, np.ndarray]]:
-        terms, gradient = yield from at_point(GRADIENT, problem, expand(z[None])[0], data)
-        return {"objective": np.asarray(terms.sum()), "gradient": gradient[whitening.index]}
-
-    # Chains start apart, drawing in towards the fit if the model is far from its quadratic.
-    z = np.random.default_rng([schedule.seed, number]).normal(size=size)
-    ceiling = (yield from evaluate(0 * z))["objective"] + 5 * size + 10
-    for _ in range(20):
-        found = yield from evaluate(z)
-        if found["objective"] < ceiling and np.isfinite(found["gradient"]).all():
-            break
-        z = z / 2
-    tuning = _tuning_from(np.log(0.5 * size**-0.25))
-    forward: np.ndarray = np.eye(size)
-    backward = forward
-    renewals = {BLOCK * (schedule.warmup * share // (4 * BLOCK)) for share in (2, 3)}
-
-    total = schedule.warmup + schedule.draws
-    blocks: list[dict[str, np.ndarray]] = []
-    for first in range(0, total, BLOCK):
-        # The first block is still on its way from the start.
-        if first in renewals and first - BLOCK >= _FEWEST_FOR_A_STRETCH:
-            forward = stretch(*(np.vstack([b[key] for b in blocks[1:]]) for key in ("z", "slope")))
-            backward, tuning = np.linalg.inv(forward), _tuning_from(tuning[1])
-        count, label = min(BLOCK, total - first), f"{name}-chain{number}-{first}"
-        saved = checkpoints.load(label)
-        if saved is None:
-            key = np.random.SeedSequence([schedule.seed, number, first, 1]).generate_state(2)
-            plan = {"first": first, "count": count, "key": key, "warmup": schedule.warmup}
-            plan = jax.tree.map(np.asarray, {**plan, "target_accept": schedule.target_accept})
-            start = {"w": backward @ z, "stretch": forward, "tuning": tuning}
-            start |= yield from evaluate(z)
-            tuning, rows = yield Call(NUTS, problem, (placed, data, start, plan))
-            path, slope = rows.pop("w")[:count] @ forward, rows.pop("slope")[:count] @ backward
-            warm = min(max(schedule.warmup - first, 0), count)
-            saved = {"z": path[:warm], "slope": slope[:warm], "last": path[-1], "tuning": tuning}
-            if warm < count:
-                points = expand(path[warm:])
-                derived = yield from at_points(DERIVED, problem, points, data)
-                rows = {key: row[warm:count] for key, row in rows.items()}
-                rows |= {f"derived/{key}": value for key, value in derived.items()}
-                rows["values"] = points[:, whitening.index]
-                saved |= {f"kept/{key}": row for key, row in rows.items()}
-            checkpoints.save(label, saved)
-        z, tuning = saved["last"], saved["tuning"]
-        blocks.append(saved)
-        if advance is not None:
-            advance(count)
-    return {
-        key.removeprefix("kept/"): np.concatenate([block[key] for block in blocks if key in block])
-        for key in blocks[-1]
-        if key.startswith("kept/")
-    }
-
-
-def _place(whitening: Coordinates, z: Array) -> Array:
-    return whitening.x.at[whitening.index].set(whitening.place(z, jnp)[0])
-
-
-def _tuning_from(log_step: float) -> np.ndarray:
+def tuning_from(log_step: float) -> np.ndarray:
     """The state of dual averaging, begun afresh."""
     return np.array([log_step, log_step, 0, 0, log_step])
 

@@ -18,6 +18,7 @@ _MOST_COMPONENTS = 7
 _SERIES = {"mmb": "MMB", "recruitment": "Recruitment"}
 _SURVEYS = {"missing": "missing", "low": "guessed low", "high": "guessed high"}
 _OUTCOME = ("objective", "converged", "ofl")
+_CHANGED = " A refit changed optimum if a search found it a better one, which is shown."
 
 
 def retrospective_items(summary: Summary, tables: Tables) -> Items:
@@ -39,8 +40,9 @@ def retrospective_items(summary: Summary, tables: Tables) -> Items:
         last = rows.groupby("peel")["year"].transform("max")
         draw = partial(overlaid, rows.assign(line="To " + last.astype(str)), ordered=True)
         yield Plot("retrospective", "Retrospective", caption, draw)
-        caption = "A peel that did not converge is left out of the figure and of rho."
+        caption = "A peel that did not converge is left out of the figure and of rho." + _CHANGED
         columns = ("peel", "last_year", *_OUTCOME, "b_msy", *(f"{s}_difference" for s in _SERIES))
+        columns += ("changed_optimum",)
         yield Table("retro_peels", "Peels", caption, columns)
     if "hindcast_skill" in tables:
         caption = (
@@ -63,17 +65,26 @@ def jitter_items(summary: Summary, tables: Tables) -> Items:
         return
     runs, optima = tables["jitter_runs"], tables["jitter_optima"]
     if len(optima):
-        caption = (
-            f"Of {len(runs)} fits from scattered starts, {runs['converged'].sum()} converged and "
-            f"{optima['runs'].iloc[0]} reached the best optimum. Other optima matter if their "
-            "objective is near the best and their OFL is not."
+        effort = summary["jitter"]
+        yield (
+            f"The search made {len(runs)} fits from scattered starts, of which "
+            f"{runs['converged'].sum()} converged. Optima that it saw within 6 of the best "
+            f"objective: {effort['near_optima']}. The chance that a better one is unseen is "
+            f"roughly {effort['chance_of_better']:.0%}."
         )
+        caption = "Other optima matter if their objective is near the best and their OFL is not."
         draw = partial(jitter, runs, summary["objective"], summary["units"]["biomass"])
-        yield Plot("jitter", "Jitter", caption, draw)
-    yield Table("jitter_optima", "Distinct optima", "'Reported' marks that of the first fit.")
+        yield Plot("jitter", "Fits from scattered starts", caption, draw)
+    caption = (
+        "'Reported' marks that of the first fit. The barrier is the highest rise above the best "
+        "objective on a path from the best optimum."
+    )
+    yield Table("jitter_optima", "Distinct optima", caption)
     if len(optima) > 1:
         caption = "Natural values, and their distance in standard errors."
-        yield Table("jitter_differences", "What separates them from the best", caption, folded=True)
+        yield Table("jitter_differences", "Parameters that separate them", caption, folded=True)
+        caption = "The change from the best optimum. A negative one favours the other."
+        yield Table("jitter_components", "Data that separate them", caption, folded=True)
     yield Table("jitter_runs", "Runs", folded=True)
 
 
@@ -93,7 +104,8 @@ def profile_items(summary: Summary, tables: Tables) -> Items:
             slug(f"profile {over}"), f"Profile over {name}", caption, partial(profile, *own, label)
         )
     if "profile_points" in tables:
-        yield Table("profile_points", "Points", "", ("over", "value", "change", *_OUTCOME), True)
+        columns = ("over", "value", "change", *_OUTCOME, "changed_optimum")
+        yield Table("profile_points", "Points", _CHANGED.strip(), columns, folded=True)
 
 
 def sensitivity_items(summary: Summary, tables: Tables) -> Items:

@@ -47,6 +47,15 @@ def posterior_items(summary: Summary, tables: Tables) -> Items:
     caption = "Chains that have mixed look alike, with no trend and no flat stretches."
     draw = partial(chains, tables["posterior_chains"], summary["units"]["biomass"])
     yield Plot("chains", "The OFL in each chain", caption, draw)
+    if len(tables.get("posterior_optima", ())) > 1:
+        caption = (
+            "The draws, by the optimum that each lies nearest to. The OFL's distribution, and so "
+            "the ABC, takes in all of them. Each marker is an optimum's own OFL."
+        )
+        parts = (tables["posterior_chains"], tables["posterior_optima"])
+        draw = partial(by_optimum, *parts, summary["units"]["biomass"])
+        yield Plot("posterior_optima", "The OFL by optimum", caption, draw)
+        yield Table("posterior_optima", "Each optimum's share of the posterior")
     caption = (
         "The OFL needs a bulk effective sample size (ESS) of 400 and an R-hat of at most 1.01."
     )
@@ -141,6 +150,21 @@ def chains(table: pd.DataFrame, unit: str) -> Figure:
         axes.plot(rows["draw"], rows["ofl"], ls="-", lw=0.6, alpha=0.8, label=f"Chain {number}")
     style.amounts(axes, from_zero=False)
     style.legend(figure, columns=8)
+    return figure
+
+
+def by_optimum(draws: pd.DataFrame, optima: pd.DataFrame, unit: str) -> Figure:
+    figure, axes = style.single(f"OFL ({unit})", "Draws", height=4)
+    draws = draws[np.isfinite(draws["ofl"])]
+    edges, below = np.histogram_bin_edges(draws["ofl"], 40), np.zeros(40)
+    for place, (number, ofl, share) in enumerate(optima[["optimum", "ofl", "share"]].to_numpy()):
+        above = below + np.histogram(draws.loc[draws["optimum"] == number, "ofl"], edges)[0]
+        colour, label = style.look(place)["color"], f"Optimum {number:.0f}: {share:.0%}"
+        axes.stairs(above, edges, baseline=below, fill=True, color=colour, alpha=0.8, label=label)
+        axes.plot(ofl, 0, "^", ms=9, color=colour, mec=style.BLACK, clip_on=False, zorder=3)
+        below = above
+    axes.set_ylim(bottom=0)
+    style.legend(figure, columns=4)
     return figure
 
 

@@ -1,0 +1,138 @@
+"""Which parameters lead moves of their own, and how often.
+
+A leader is a parameter that separates two optima, that drifts, or that meets a wall. NUTS would
+diverge at a wall, so it holds such a leader still, and leaves it to the moves along its ridge.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.special import ndtri
+
+from crabjax.inference.execution.batch import Runner
+from crabjax.inference.execution.points import TERMS, at_points
+from crabjax.inference.optima.basin import Basin
+from crabjax.inference.sampling.chain import Rows, Target
+from crabjax.inference.sampling.nuts import BLOCK, MOST_HELD, Square
+from crabjax.inference.sampling.ridges import Ridge
+from crabjax.inference.sampling.tracing import trace
+
+MOST_RIDGES, _MOST_NEW = 24, 6
+_PROBE = 3.0  # standard deviations
+# Rises in the objective there, where a Gaussian's is 4.5. A mere wall counts if draws diverge.
+WALL, CLIFF = 60.0, 2e4
+_ABRUPT = 30.0  # as in `Ridge.abruptness`
+_LAG, _LASTING = 4, 0.35  # a parameter drifts if so much of its variance outlasts so many draws
+# A leader's mean squared jump, as a share of that between independent draws.
+_WANTED, _EASY = 0.2, 0.3
+_MOST_ATTEMPTS, _LONG_STRIDE = 6, 5
+
+
+@dataclass
+class Leaders:
+    """Parameters are known by their places in z."""
+
+    target: Target
+    basins: list[Basin]  # the first is the one that the coordinates were made for
+    runner: Runner
+    ridges: dict[int, Ridge] = field(default_factory=dict)
+    held: list[int] = field(default_factory=list)
+    reach: dict[int, float] = field(default_factory=dict)  # of one attempt, once it is measured
+    _traced: dict[int, Ridge | None] = field(default_factory=dict)
+
+    @cached_property
+    def _eligible(self) -> Bool[np.ndarray, " sampled"]:
+        """Refitting with an SD free would send it to zero, and a smoother does not name its SDs."""
+        problem = self.target.problem
+        named = bool(problem.random.processes) or not problem.integration
+        return named & ~np.isin(self.target.coordinates.index, problem.random.variances)
+
+    @cached_property
+    def _slopes(self) -> Square:
+        """Of each parameter in z, at the fit."""
+        index = self.target.coordinates.index
+        steps = self.target.points(np.vstack([np.zeros(len(index)), 1e-4 * np.eye(len(index))]))
+        return (steps[1:] - steps[0])[:, index].T
+
+    def _ridges_of(self, wanted: Sequence[int]) -> dict[int, Ridge]:
+        index, best = self.target.coordinates.index, self.basins[0]
+        new = [one for one in dict.fromkeys(wanted) if one not in self._traced]
+
+        def optima(leader: int) -> list[Basin]:
+            sd = best.sd[best.index == leader]
+            return [best, *(one for one in self.basins if abs(one.x - best.x)[leader] > sd)]
+
+        moved = np.sort(index[self._eligible])
+        found = self.runner.run([partial(trace, optima(index[i]), index[i], moved) for i in new])
+        self._traced |= zip(new, found, strict=True)
+        usable = [(i, ridge) for i in wanted if (ridge := self._traced[i])]
+        return dict(usable[: MOST_RIDGES - len(self.ridges)])
+
+    def join_optima(self) -> None:
+        best, index = self.basins[0], self.target.coordinates.index
+        apart = [i for one in self.basins[1:] for i in best.separating(one.x, 1, one.sd)]
+        wanted = np.isin(index, best.index[apart]) & self._eligible
+        self.ridges |= self._ridges_of(np.flatnonzero(wanted).tolist())
+
+    def find_walls(self, metric: Square, least: float) -> bool:
+        """Push each parameter out both ways, and hold any whose ridge ends abruptly. True if so."""
+        target, most = self.target, min(int(self._eligible.sum()) // 8, MOST_HELD)
+        if len(self.held) >= most:
+            return False
+        directions = self._slopes @ metric
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        probes = _PROBE * np.vstack([0 * directions[0], directions, -directions]) @ metric
+        task = partial(at_points, TERMS, target.problem, target.points(probes), target.data)
+        values = np.nan_to_num(Runner().run([task])[0].sum(1), nan=1e300, posinf=1e300)
+        rises, suspects = (values[1:] - values[0]).reshape(2, -1).max(0), list(self.held)
+        rises *= self._eligible
+        while len(suspects) < most:
+            # A direction that lies along those before it meets the same walls.
+            along = np.linalg.qr(directions[suspects].T)[0]
+            rises *= np.linalg.norm(directions @ along, axis=1) < 0.5
+            if rises.max() < least:
+                break
+            suspects.append(int(rises.argmax()))
+        traced = self._ridges_of(suspects[len(self.held) :])
+        walled = {i: ridge for i, ridge in traced.items() if ridge.abruptness > _ABRUPT}
+        self.ridges |= walled
+        self.held += list(walled)
+        return bool(walled)
+
+    def find_drift(self, values: Float[np.ndarray, "chain draw sampled"]) -> None:
+        """The slowest parameters, once the drift that follows each earlier one is taken out."""
+        flat = values.reshape(-1, values.shape[-1])
+        scores = ndtri((flat.argsort(0, kind="stable").argsort(0) + 0.5) / len(flat))
+        known, new, lag = list(self.ridges), list[int](), max(_LAG, values.shape[1] // 100)
+        while len(new) < _MOST_NEW:
+            terms = np.hstack([scores[:, known + new] ** power for power in (1, 2, 3)])
+            terms = np.hstack([np.ones((len(flat), 1)), terms])
+            left = (scores - terms @ np.linalg.lstsq(terms, scores)[0]).reshape(values.shape)
+            lasting = (left[:, lag:] * left[:, :-lag]).mean((0, 1)) * self._eligible
+            if lasting.max() < _LASTING * (_LAG / lag) ** 0.5:
+                break
+            new.append(int(lasting.argmax()))
+        self.ridges |= self._ridges_of(new)
+
+    def held_in(self, metric: Square) -> np.ndarray:
+        """Orthonormal columns in w, padded with zeros so that the program keeps one shape."""
+        columns = np.zeros((len(metric), MOST_HELD))
+        if self.held:
+            columns[:, : len(self.held)] = np.linalg.qr(metric @ self._slopes[self.held].T)[0]
+        return columns
+
+    def sweeps(self) -> tuple[list[tuple[Ridge, int]], int]:
+        """Each ridge with its attempts in a sweep, and the iterations of NUTS between sweeps."""
+        reach = np.array([self.reach.get(leader, _WANTED / 2) for leader in self.ridges])
+        stride = BLOCK if not len(reach) else _LONG_STRIDE if reach.min() > _EASY else 1
+        attempts = np.clip(np.round(_WANTED * stride / reach), 1, _MOST_ATTEMPTS).astype(int)
+        return list(zip(self.ridges.values(), attempts.tolist(), strict=True)), stride
+
+    def measure(self, rows: Rows) -> None:
+        jumps = rows.pop("jumps").mean((0, 1))
+        for (leader, ridge), jump in zip(self.ridges.items(), jumps, strict=True):
+            variance = max(rows["values"][..., leader].var(), ridge.sd**2 / 2)
+            self.reach[leader] = max(jump / (2 * variance), 1e-3)
