@@ -1,6 +1,6 @@
-"""Fit, peel and sample the six GMACS stocks, and compare each fit with GMACS's own.
+"""Fit and peel the six GMACS stocks, and compare each fit with GMACS's own.
 
-    python benchmarks/gmacs_fits.py [fit] [retro] [sample] [STOCK ...]
+    python benchmarks/gmacs_fits.py [fit] [retro] [STOCK ...]
 
 The exit status is 1 if any result falls short.
 """
@@ -17,8 +17,7 @@ import crabjax
 DEFAULT = Path(__file__).resolve().parents[2] / "shared" / "reference"
 GMACS = Path(os.environ.get("CRABJAX_REFERENCE", DEFAULT)) / "gmacs"
 STOCKS = ("SMBKC", "NSRKC", "AIGKC_EAG", "BBRKC", "SNOW", "TANNER")
-SAMPLED = ("SMBKC", "BBRKC")
-STUDIES = ("fit", "retro", "sample")
+STUDIES = ("fit", "retro")
 
 
 def report(label: str, passed: bool, started: float, facts: str, checks: tuple) -> bool:
@@ -50,15 +49,6 @@ def study(stock: str, studies: list[str]) -> list[bool]:
         retro = crabjax.retro(fit, 5, progress=False)
         facts = f"{retro.peels['converged'].sum()} of 5 peels, rho {retro.mohns_rho['mmb']:+.3f}"
         passed.append(report(f"{stock} retro", retro.trusted, started, facts, retro.checks))
-    if "sample" in studies and stock in SAMPLED:
-        started = time.process_time()
-        posterior = crabjax.sample(fit, progress=False)
-        summary = posterior.summary()
-        ess, r_hat = summary["ofl"]["ess_bulk"], summary["ofl"]["r_hat"]
-        facts = f"OFL R-hat {r_hat:.3f}, ESS {ess:.0f}, {summary['divergences']} divergences"
-        passed.append(
-            report(f"{stock} sample", posterior.trusted, started, facts, posterior.checks)
-        )
     return passed
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, Protocol
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
@@ -166,6 +167,11 @@ class Problem:
         if self.random.processes and not self.random.exact:
             return "differences"
         return "exact" if (self.parameters.random & self.parameters.free).any() else None
+
+    @property
+    def workload(self) -> int:
+        """About in proportion to the time of a gradient, but the same on any machine."""
+        return 2000 + sum(np.size(leaf) for leaf in jax.tree.leaves(self.data))
 
     def starting_at(self, start: Float[np.ndarray, " parameter"]) -> "Problem":
         table = replace(self.parameters, start=np.asarray(start, float))

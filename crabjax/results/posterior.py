@@ -26,13 +26,13 @@ from crabjax.model.settings import formulas_in
 from crabjax.model.stock import Model
 from crabjax.results.calls import public, reporting
 from crabjax.results.fit import Fit, unit_of, verdict, warn_unless_trusted
-from crabjax.results.optima import Account, search_from
+from crabjax.results.optima import STARTS, Account, search_from
 from crabjax.store.files import plain
 from crabjax.store.folder import ResultFolder
 
 _FORMULAS = ("mean", "median", "sd", "scale", "shape", "shape2", "rate", "df", "weight")
 _NEGLIGIBLE = 15.0  # a fall in the log density
-_STARTS, _STARTS_IF_SMALL, _SMALL = 2, 10, 50  # scattered fits in a short search; parameters
+_SEARCH_WORK = 2e7  # starts times parameters times workload: two starts, for Tanner crab
 _ZOOMS, _GRID = 6, 64
 _WIDE = 200.0  # times the value, or 1: where the search for an unbounded prior starts
 
@@ -72,7 +72,7 @@ class Posterior(Judged):
         shape = self.draws.values.shape[:2]
         if self.account is None:
             return np.ones(shape, int)
-        points = np.tile(self.fit.point.x, (np.prod(shape), 1))
+        points = np.tile(self.fit.point.x, (shape[0] * shape[1], 1))
         points[:, self.draws.index] = np.vstack(list(self.draws.values))
         return 1 + self.account.found.nearest(points).reshape(shape)
 
@@ -263,7 +263,8 @@ def posterior_of(
     folder = fit.claim(out, "sample", chains=chains, **settings)
     running: dict[str, Any] = {"checkpoints": folder and folder.checkpoints, "progress": progress}
     if search and account is None and fit.converged and can_hop(fit.point):
-        starts = _STARTS_IF_SMALL if len(fit.point.index) < _SMALL else _STARTS
+        work = len(fit.point.index) * fit.point.problem.workload
+        starts = int(np.clip(_SEARCH_WORK // work, 2, STARTS))
         account = Account(fit.setup, search_from(fit.setup, fit.point, starts, seed, **running))
     best, others = (account.found.best, account.found.rivals) if account else (fit.point, [])
     enough = partial(diagnostics.have_mixed, focus="ofl") if draws is None else None

@@ -8,6 +8,7 @@ import pytest
 
 from crabjax.inference.problem import ParameterTable, Problem, Process, RandomEffects
 from crabjax.inference.sampling.draws import draw
+from crabjax.inference.sampling.funnels import coordinates
 from crabjax.inference.sampling.nuts import Schedule
 from crabjax.inference.solve import solve
 
@@ -63,6 +64,11 @@ def test_draws_of_the_sd_follow_its_exact_posterior(solution):
     assert found.statistics["diverging"].sum() == 0
     # Three Monte Carlo errors of a median, from 1000 effective draws.
     assert below == pytest.approx(shares, abs=0.05)
+
+
+def test_the_coordinates_of_a_point_can_be_found_again(solution):
+    whitening, z = coordinates(solution), np.random.default_rng(0).normal(size=10)
+    assert whitening.locate(whitening.place(z)[0]) == pytest.approx(z, abs=1e-5)
 
 
 def widening(x, data):

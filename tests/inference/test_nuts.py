@@ -71,6 +71,8 @@ def test_the_log_jacobian_is_that_of_the_map(fit, spread, request):
     points = np.random.default_rng(0).normal(size=(3, len(whitening.index))) * spread
     gaps = [np.linalg.slogdet(slopes)[1] - float(stated) for slopes, stated in map(place, points)]
     assert gaps == pytest.approx([gaps[0]] * 3, abs=1e-8)
+    for z in points / 2:
+        assert whitening.locate(np.array(whitening.place(z, jnp)[0])) == pytest.approx(z, abs=1e-6)
 
 
 @pytest.fixture(scope="module")

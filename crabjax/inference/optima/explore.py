@@ -23,7 +23,6 @@ from crabjax.store.checkpoints import Checkpoints
 
 WIDTH = 24  # hops in a round
 CHANGED = "changed_optimum"
-_LEAST = 10  # gradients for each parameter, in a spell of hops: about what one fit takes
 _ENOUGH_FOR_ONE = 4 * WIDTH  # hops, when they and the starts all end in one optimum
 _GAIN = 2e-3  # more than the error of a short descent
 _TOLERANCE, _LONGEST = 1e-5, 200  # of a hop's descent
@@ -91,7 +90,7 @@ class _Explorer:
     def _plan(self) -> tuple[list[np.ndarray], bool]:
         """A round's starts, and whether any of them is more than a guess."""
         best, fitted = self.best, [one.basin for one in self.seen if one.basin][:_PARENTS]
-        others = [*(one.x for one in self.seen[:_PARENTS] if not one.basin), *fitted]
+        others: list[Any] = [*(one.x for one in self.seen[:_PARENTS] if not one.basin), *fitted]
         borrowed = self._new(hops.borrowed(best, others))
         if self.initial is None:
             return list(islice(borrowed, WIDTH)), False
@@ -153,6 +152,11 @@ class _Explorer:
         return list(chosen.values())[:MOST_DESCRIBED]
 
 
+def _spell(fit: Solution) -> int:
+    """The gradients in the shortest spell of hops: about what a fit takes, or several rounds."""
+    return max(10 * len(fit.index), 100 * WIDTH)
+
+
 def can_hop(fit: Solution) -> bool:
     """A hop descends the joint objective, which is not the one that a Laplace fit minimises."""
     return not fit.problem.integration and len(fit.index) > 0 and fit.curvature is not None
@@ -172,10 +176,7 @@ def explore(
     """Fit from the `starts`. Given the model's `initial` values, spend as much again on hops."""
     runner, checkpoints = runner or Runner(), checkpoints or Checkpoints()
     solve = partial(solve_all, runner=runner, checkpoints=checkpoints, progress=progress)
-    settings, least = (
-        (initial, np.random.default_rng([seed, 1]), runner, checkpoints),
-        _LEAST * len(fit.index),
-    )
+    settings = (initial, np.random.default_rng([seed, 1]), runner, checkpoints)
     explorer, runs = None, list[Solution]()
     # Two fits give most of what there is to borrow, so the hops need not wait for the rest.
     batches = [starts] if initial is None else [[], starts[:2], starts[2:]]
@@ -191,7 +192,7 @@ def explore(
                     explorer.meet(one.x, float(one.terms.sum()), Basin.of(one))
                 explorer.move_on()
                 left = 2 * sum(one.evaluations for one in runs) - explorer.spent
-                explorer.hop_for(max(left, least), number == 2, progress)
+                explorer.hop_for(max(left, _spell(fit)), number == 2, progress)
         found = Optima(fit, tuple(runs), gradients=sum(one.evaluations for one in runs))
         found = found if explorer is None else _finished(found, explorer, solve)
     if not found.groups or 0 in found.groups[0]:
@@ -236,7 +237,7 @@ def improve(fit: Solution, known: Sequence[np.ndarray], initial: np.ndarray | No
         return fit
     explorer = _Explorer.at(fit, initial, np.random.default_rng(0), Runner(), Checkpoints())
     explorer.seen += [_Seen(x, np.inf) for x in known]
-    explorer.hop_for(_LEAST * len(fit.index), guessing=False)
+    explorer.hop_for(_spell(fit), guessing=False)
     if not explorer.gains:
         return fit
     (better,) = solve_all([_from(explorer.best, explorer.best.x)], phased=False)

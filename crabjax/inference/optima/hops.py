@@ -62,7 +62,7 @@ def borrowed(best: Basin, others: Sequence[Basin | np.ndarray]) -> Iterator[Hop]
 
 def reset(best: Basin, initial: np.ndarray) -> Iterator[Hop]:
     """Put one parameter back, of those that went far or that ended where nothing holds them."""
-    home, count = initial[best.index], len(best.index) // 10 + 2
+    home, count = initial[best.index], len(best.index) // 10 + 4
     gone = np.abs(best.x[best.index] - home)
     far = best.leaders(gone / best.problem.parameters.box(initial, best.index).reach, count)
     loose = best.leaders(best.sd / best.box.reach * (gone > 0), count)
@@ -84,7 +84,7 @@ def lopsidedness(best: Basin) -> Steps[Float[np.ndarray, " estimated"]]:
 
 def kicked(best: Basin, lopsided: np.ndarray) -> Iterator[Hop]:
     """Push one parameter over to its gentle side, where another optimum is likeliest."""
-    for leader in best.leaders(np.abs(lopsided), len(best.index) // 8 + 2):
+    for leader in best.leaders(np.abs(lopsided), len(best.index) // 8 + 6):
         side = np.sign(lopsided[leader])
         target = best.x[best.index[leader]] + side * _KICK * best.sd[leader]
         yield Hop(("kick", leader, side), _moved(best, best.x, leader, target))

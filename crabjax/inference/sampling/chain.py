@@ -91,7 +91,7 @@ class Stage(NamedTuple):
     """A stretch of iterations over which nothing changes, except the step size while `tuning`."""
 
     first: int
-    count: int
+    iterations: int
     tuning: bool
     target_accept: float
     short: bool  # whether paths stop at `SHORT_DEPTH`
@@ -113,8 +113,8 @@ def run_stage(
     """The chain's new `state` ("z" and "tuning"), and a row for each iteration or sweep."""
     forward = stage.stretch - stage.stretch @ stage.held @ stage.held.T
     metric, blocks = (jax.device_put(forward), forward, np.linalg.inv(stage.stretch)), []
-    for first in range(stage.first, stage.first + stage.count, BLOCK):
-        count = min(BLOCK, stage.first + stage.count - first)
+    for first in range(stage.first, stage.first + stage.iterations, BLOCK):
+        count = min(BLOCK, stage.first + stage.iterations - first)
         label = f"{name}-chain{stream[1]}-{first}"
         if (saved := checkpoints.load(label)) is None:
             rng = np.random.default_rng([*stream, first, 1])

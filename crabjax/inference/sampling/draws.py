@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -25,9 +24,8 @@ MOST_CHAINS = 64
 MOST_DRAWS = 400_000  # over all chains, which are held in memory together
 MOST_WARMUP = 100_000
 # A run that goes on until it has mixed stops at the first of these.
-_MOST_WORK = 2e10  # gradients times the size of the data: about a quarter of an hour on two cores
+_MOST_WORK = 2e10  # gradients times their workload: about a quarter of an hour on two cores
 _MOST_VALUES, _LONGEST = 50_000_000, 16 * DRAWS
-_OVERHEAD = 2000  # of a gradient, in the same units
 _PIECE = 250  # iterations between looks at the divergences
 _MOST_CALMINGS = 7
 
@@ -112,11 +110,10 @@ def _until_mixed(
 ) -> Draws:
     """Divergences are answered as they come. If there were many, the draws so far are warm-up."""
     pieces, wanted, spent, calmings = list[Rows](), group.schedule.draws, 0, 0
-    size = sum(np.size(leaf) for leaf in jax.tree.leaves(group.target.problem.data)) + _OVERHEAD
     while True:
         group.planned = group.done + wanted - _PIECE * len(pieces)
         pieces.append(rows := group.run(_PIECE))
-        spent += int(rows["n_steps"].sum()) * size
+        spent += int(rows["n_steps"].sum()) * group.target.problem.workload
         affordable, diverging = spent < _MOST_WORK, rows["diverging"]
         if diverging.sum() > max(DIVERGENT_GOAL * diverging.size, 1) and calmings < _MOST_CALMINGS:
             group.calm()
@@ -130,4 +127,5 @@ def _until_mixed(
             if not affordable or wanted >= most or enough(draws):
                 return draws
             group.leaders.find_drift(joined(pieces, 1)["values"])
+            group.leaders.eager = True
             wanted = min(wanted + _PIECE * (1 + len(pieces) // 6), most)

@@ -25,6 +25,7 @@ _PROBE = 3.0  # standard deviations
 # Rises in the objective there, where a Gaussian's is 4.5. A mere wall counts if draws diverge.
 WALL, CLIFF = 60.0, 2e4
 _ABRUPT = 30.0  # as in `Ridge.abruptness`
+_AS_ONE = 0.995  # a correlation
 _LAG, _LASTING = 4, 0.35  # a parameter drifts if so much of its variance outlasts so many draws
 # A leader's mean squared jump, as a share of that between independent draws.
 _WANTED, _EASY = 0.2, 0.3
@@ -41,6 +42,7 @@ class Leaders:
     ridges: dict[int, Ridge] = field(default_factory=dict)
     held: list[int] = field(default_factory=list)
     reach: dict[int, float] = field(default_factory=dict)  # of one attempt, once it is measured
+    eager: bool = False  # once the planned draws have proved too few
     _traced: dict[int, Ridge | None] = field(default_factory=dict)
 
     @cached_property
@@ -88,7 +90,8 @@ class Leaders:
         task = partial(at_points, TERMS, target.problem, target.points(probes), target.data)
         values = np.nan_to_num(Runner().run([task])[0].sum(1), nan=1e300, posinf=1e300)
         rises, suspects = (values[1:] - values[0]).reshape(2, -1).max(0), list(self.held)
-        rises *= self._eligible
+        tied = self._tied_to_bounds(directions)
+        rises = np.where(tied, 1e300, rises) * self._eligible
         while len(suspects) < most:
             # A direction that lies along those before it meets the same walls.
             along = np.linalg.qr(directions[suspects].T)[0]
@@ -97,10 +100,18 @@ class Leaders:
                 break
             suspects.append(int(rises.argmax()))
         traced = self._ridges_of(suspects[len(self.held) :])
-        walled = {i: ridge for i, ridge in traced.items() if ridge.abruptness > _ABRUPT}
+        walled = {i: ridge for i, ridge in traced.items() if tied[i] or ridge.abruptness > _ABRUPT}
         self.ridges |= walled
         self.held += list(walled)
         return bool(walled)
+
+    def _tied_to_bounds(self, directions: Square) -> Bool[np.ndarray, " sampled"]:
+        """Parameters that move as one, like a mean and its deviations, until one meets a bound."""
+        best = self.basins[0]
+        here, own = best.x[best.index], np.searchsorted(best.index, self.target.coordinates.index)
+        cramped = (np.minimum(here - best.box.lower, best.box.upper - here) < _PROBE * best.sd)[own]
+        twins = np.abs(directions @ directions.T) > _AS_ONE
+        return (twins & cramped).sum(1) > 1
 
     def find_drift(self, values: Float[np.ndarray, "chain draw sampled"]) -> None:
         """The slowest parameters, once the drift that follows each earlier one is taken out."""
@@ -127,8 +138,11 @@ class Leaders:
     def sweeps(self) -> tuple[list[tuple[Ridge, int]], int]:
         """Each ridge with its attempts in a sweep, and the iterations of NUTS between sweeps."""
         reach = np.array([self.reach.get(leader, _WANTED / 2) for leader in self.ridges])
-        stride = BLOCK if not len(reach) else _LONG_STRIDE if reach.min() > _EASY else 1
-        attempts = np.clip(np.round(_WANTED * stride / reach), 1, _MOST_ATTEMPTS).astype(int)
+        easy = reach.min(initial=1) > _EASY and not self.eager
+        stride = BLOCK if not len(reach) else _LONG_STRIDE if easy else 1
+        attempts = np.clip(
+            np.round(_WANTED * (1 + self.eager) * stride / reach), 1, _MOST_ATTEMPTS
+        ).astype(int)
         return list(zip(self.ridges.values(), attempts.tolist(), strict=True)), stride
 
     def measure(self, rows: Rows) -> None:
