@@ -86,15 +86,16 @@ class Chains:
                 # The first block is still on its way from the start.
                 rows = {key: row[:, BLOCK:] for key, row in joined(stages, 1).items()}
                 self.metric = stretch(*(np.vstack(list(rows[key])) for key in ("z", "slope")))
+                self.leaders.find_ties(rows["values"])
                 if rows["diverging"].sum() > 1:
                     self.leaders.find_walls(self.metric, WALL)
                 self.leaders.find_drift(rows["values"])
             self.gaussian = bool(stages[-1]["n_steps"].mean() < 1.3 * 2 ** (SHORT_DEPTH + 1))
             self._share_step(1.0)
 
-    def calm(self) -> None:
+    def calm(self, values: np.ndarray) -> None:
         """Answer divergences: by holding what meets a wall, or else with shorter steps."""
-        if not self.leaders.find_walls(self.metric, WALL):
+        if not (self.leaders.find_ties(values) or self.leaders.find_walls(self.metric, WALL)):
             self._share_step(_SHORTER)
 
     def _share_step(self, factor: float) -> None:

@@ -25,11 +25,11 @@ _PROBE = 3.0  # standard deviations
 # Rises in the objective there, where a Gaussian's is 4.5. A mere wall counts if draws diverge.
 WALL, CLIFF = 60.0, 2e4
 _ABRUPT = 30.0  # as in `Ridge.abruptness`
-_AS_ONE = 0.995  # a correlation
+_AS_ONE = 0.99  # a correlation
 _LAG, _LASTING = 4, 0.35  # a parameter drifts if so much of its variance outlasts so many draws
 # A leader's mean squared jump, as a share of that between independent draws.
-_WANTED, _EASY = 0.2, 0.3
-_MOST_ATTEMPTS, _LONG_STRIDE = 6, 5
+_WANTED, _EASY = 0.3, 0.3
+_MOST_ATTEMPTS, _LONG_STRIDE = 6, 3
 
 
 @dataclass
@@ -81,7 +81,7 @@ class Leaders:
 
     def find_walls(self, metric: Square, least: float) -> bool:
         """Push each parameter out both ways, and hold any whose ridge ends abruptly. True if so."""
-        target, most = self.target, min(int(self._eligible.sum()) // 8, MOST_HELD)
+        target, most = self.target, self._most_held
         if len(self.held) >= most:
             return False
         directions = self._slopes @ metric
@@ -90,8 +90,7 @@ class Leaders:
         task = partial(at_points, TERMS, target.problem, target.points(probes), target.data)
         values = np.nan_to_num(Runner().run([task])[0].sum(1), nan=1e300, posinf=1e300)
         rises, suspects = (values[1:] - values[0]).reshape(2, -1).max(0), list(self.held)
-        tied = self._tied_to_bounds(directions)
-        rises = np.where(tied, 1e300, rises) * self._eligible
+        rises *= self._eligible
         while len(suspects) < most:
             # A direction that lies along those before it meets the same walls.
             along = np.linalg.qr(directions[suspects].T)[0]
@@ -100,18 +99,27 @@ class Leaders:
                 break
             suspects.append(int(rises.argmax()))
         traced = self._ridges_of(suspects[len(self.held) :])
-        walled = {i: ridge for i, ridge in traced.items() if tied[i] or ridge.abruptness > _ABRUPT}
-        self.ridges |= walled
-        self.held += list(walled)
-        return bool(walled)
+        return self._hold({i: ridge for i, ridge in traced.items() if ridge.abruptness > _ABRUPT})
 
-    def _tied_to_bounds(self, directions: Square) -> Bool[np.ndarray, " sampled"]:
-        """Parameters that move as one, like a mean and its deviations, until one meets a bound."""
-        best = self.basins[0]
-        here, own = best.x[best.index], np.searchsorted(best.index, self.target.coordinates.index)
-        cramped = (np.minimum(here - best.box.lower, best.box.upper - here) < _PROBE * best.sd)[own]
-        twins = np.abs(directions @ directions.T) > _AS_ONE
-        return (twins & cramped).sum(1) > 1
+    def find_ties(self, values: Float[np.ndarray, "chain draw sampled"]) -> bool:
+        """Hold any that move as one until some meet a bound, as a mean and deviations can."""
+        flat, table = values.reshape(-1, values.shape[-1]), self.target.problem.parameters
+        index, sd = self.target.coordinates.index, flat.std(0) + 1e-300
+        gaps = np.minimum(flat - table.lower[index], table.upper[index] - flat).min(0)
+        scores = (flat - flat.mean(0)) / sd
+        twins = np.abs(scores.T @ scores) > _AS_ONE * len(flat)
+        tied = ((twins & (gaps < sd)).sum(1) > 1) & self._eligible & ~twins[self.held].any(0)
+        leading = [int(i) for i in np.flatnonzero(tied) if not (twins[i] & tied)[:i].any()]
+        return self._hold(self._ridges_of(leading[: self._most_held - len(self.held)]))
+
+    @property
+    def _most_held(self) -> int:
+        return min(int(self._eligible.sum()) // 8, MOST_HELD)
+
+    def _hold(self, ridges: dict[int, Ridge]) -> bool:
+        self.ridges |= ridges
+        self.held += list(ridges)
+        return bool(ridges)
 
     def find_drift(self, values: Float[np.ndarray, "chain draw sampled"]) -> None:
         """The slowest parameters, once the drift that follows each earlier one is taken out."""
