@@ -54,6 +54,7 @@ nav:
       - how-to/tiers.md
       - how-to/assess.md
       - how-to/fit.md
+      - how-to/search.md
       - how-to/sample.md
       - how-to/peels.md
       - how-to/diagnostics.md
@@ -69,6 +70,7 @@ nav:
       - explanation/smoother.md
       - explanation/preparation.md
       - explanation/fitting.md
+      - explanation/optima.md
       - explanation/sampler.md
       - explanation/laplace.md
       - explanation/abc.md

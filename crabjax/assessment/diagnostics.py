@@ -120,17 +120,11 @@ class Studies:
         fit, plan, batch = self.fit, self.plan, self.batch
         peels = self._possible_peels(plan.peels)
         blind = self._possible_peels(min(plan.peels, _MISSING_SURVEY_PEELS))
+        policy = (plan.p_star, plan.buffer, None)
         return [
             Job(
                 "sample",
-                partial(
-                    posterior_of,
-                    fit,
-                    *plan.schedule,
-                    (plan.p_star, plan.buffer, None),
-                    True,
-                    **self.options,
-                ),
+                partial(posterior_of, fit, *plan.schedule, policy, search=False, **self.options),
                 partial(record_posterior, self.evidence, decisive=self.rests_on_draws()),
                 own_lanes=True,
             ),

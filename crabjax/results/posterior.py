@@ -266,9 +266,10 @@ def posterior_of(
         work = len(fit.point.index) * fit.point.problem.workload
         starts = int(np.clip(_SEARCH_WORK // work, 2, STARTS))
         account = Account(fit.setup, search_from(fit.setup, fit.point, starts, seed, **running))
-    best, others = (account.found.best, account.found.rivals) if account else (fit.point, [])
+    found = account.found if account else Optima(fit.point, ())
+    running |= {"others": found.rivals, "switches": found.switches}
     enough = partial(diagnostics.have_mixed, focus="ofl") if draws is None else None
-    drawn = draw(best, chains, schedule, others=others, enough=enough, **running)
+    drawn = draw(found.best, chains, schedule, enough=enough, **running)
     posterior = Posterior(fit, drawn, *policy, account)
     if folder is not None:
         posterior._write(folder)

@@ -66,6 +66,7 @@ class Optima:
     gradients: int = 0  # besides the first fit's
     arrivals: tuple[int, ...] = ()  # of hops, at the optimum of each of `fits`
     seen: tuple[float, ...] = ()  # above the best: every optimum that a hop or a fit ended in
+    switches: tuple[int, ...] = ()  # the parameters that separate those near the best
     hops_from_best: int = 0
     gains: tuple[tuple[int, float], ...] = ()  # the gradients spent, and the sum of terms reached
 

@@ -28,6 +28,7 @@ _GAIN = 2e-3  # more than the error of a short descent
 _TOLERANCE, _LONGEST = 1e-5, 200  # of a hop's descent
 _STALE = 2.0  # a hop is worth trying again once the best has fallen by this much
 _PARENTS = 16
+_FAR = 3.0  # standard deviations
 
 
 @dataclass(eq=False)
@@ -61,7 +62,7 @@ class _Explorer:
     def meet(self, x: np.ndarray, value: float, basin: Basin | None = None) -> _Seen:
         """The optimum that a descent ended in."""
         for known in self.seen:
-            if abs(known.value - value) < 5 * _GAIN and self._apart(known.x, x) < 3:
+            if abs(known.value - value) < 5 * _GAIN and self._apart(known.x, x) < _FAR:
                 break
         else:
             self.seen.append(known := _Seen(x, value))
@@ -143,6 +144,15 @@ class _Explorer:
                 break
         progress("Hopping between optima", 1, 1)
 
+    def switches(self) -> tuple[int, ...]:
+        """The parameters in which optima near the best lie far from it, from the lowest up."""
+        best, found = self.best, list[int]()
+        for one in (one for one in self.seen if one.value < best.value + NEAR):
+            apart = np.abs(one.x - best.x)[best.index] / best.sd
+            for leader in best.leaders(apart * (apart > _FAR), 3):
+                found += [] if best.block(leader)[found].any() else [leader]
+        return tuple(best.index[found].tolist())
+
     def worth_finishing(self) -> list[_Seen]:
         """The best, and for each block the lowest optimum that differs from it most there."""
         chosen: dict[tuple[int, ...], _Seen] = {(): self.seen[0]}
@@ -219,6 +229,7 @@ def _finished(found: Optima, explorer: _Explorer, solve: Callable[..., list[Solu
         arrivals=tuple(one.arrivals if one else 0 for one in (*places, *map(place, ends))),
         gradients=explorer.spent + sum(one.evaluations for one in ends),
         seen=tuple(sorted(one.value - best.value for one in explorer.seen)),
+        switches=explorer.switches(),
         hops_from_best=explorer.from_best,
         gains=tuple(explorer.gains),
     )

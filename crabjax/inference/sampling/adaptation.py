@@ -30,7 +30,7 @@ class Chains:
     name: str
     progress: Progress
 
-    def start(self, optima: Sequence[Solution], count: int) -> None:
+    def start(self, optima: Sequence[Solution], switches: Sequence[int], count: int) -> None:
         """The first optimum is the one that the coordinates were made for."""
         size, seed = len(self.target.coordinates.index), self.schedule.seed
         self.done, self.planned = 0, self.schedule.warmup + self.schedule.draws
@@ -40,7 +40,7 @@ class Chains:
         basins = [Basin.of(one) for one in optima]
         self.leaders = Leaders(self.target, basins, self.runner)
         self.leaders.find_walls(self.metric, CLIFF)
-        self.leaders.join_optima()
+        self.leaders.join_optima(switches)
         centres = [np.zeros(size), *(self.target.locate(one.inside) for one in basins[1:])]
         tasks = [
             partial(self.target.start, centres[n % len(centres)], np.random.default_rng([seed, n]))

@@ -57,6 +57,7 @@ def draw(
     schedule: Schedule,
     *,
     others: Sequence[Solution] = (),
+    switches: Sequence[int] = (),
     enough: Callable[[Draws], bool] | None = None,
     runner: Runner | None = None,
     checkpoints: Checkpoints | None = None,
@@ -64,6 +65,7 @@ def draw(
 ) -> Draws:
     """Chains start at this optimum and the `others` in turn, and move between them all.
 
+    `switches` are the positions of parameters that separate yet more optima.
     With a test of what is `enough`, the chains go on past their schedule until they pass it.
     The draws do not depend on how many workers there are.
     """
@@ -90,11 +92,12 @@ def draw(
         return Draws(names, values, index, within_years(problem, derived, axis=2), arrays, led)
 
     optima = [solution, *others]
-    name = f"draws-{fingerprint(problem, *(one.x for one in optima), chains, schedule, not enough)}"
+    places = (*(one.x for one in optima), tuple(switches))
+    name = f"draws-{fingerprint(problem, *places, chains, schedule, enough is None)}"
     with runtime.computing(), runtime.one_blas_thread():  # or the last bits would vary with threads
         target = Target(problem, coordinates(solution))
         group = Chains(target, schedule, runner, checkpoints or Checkpoints(), name, progress)
-        group.start(optima, chains)
+        group.start(optima, switches, chains)
         group.warm_up()
         if enough is None:
             return collect([group.run(schedule.draws)])

@@ -73,10 +73,12 @@ class Leaders:
         usable = [(i, ridge) for i in wanted if (ridge := self._traced[i])]
         return dict(usable[: MOST_RIDGES - len(self.ridges)])
 
-    def join_optima(self) -> None:
+    def join_optima(self, switches: Sequence[int]) -> None:
         best, index = self.basins[0], self.target.coordinates.index
         apart = [i for one in self.basins[1:] for i in best.separating(one.x, 1, one.sd)]
-        wanted = np.isin(index, best.index[apart]) & self._eligible
+        wanted = (
+            np.isin(index, [*best.index[apart], *switches[: MOST_RIDGES // 3]]) & self._eligible
+        )
         self.ridges |= self._ridges_of(np.flatnonzero(wanted).tolist())
 
     def find_walls(self, metric: Square, least: float) -> bool:
