@@ -252,6 +252,7 @@ def gather(
     evidence = Evidence()
     studies, jittered = kind(fit, plan, evidence, options, scheduler), list[Jitter]()
     starts = max(min(plan.jitters, STARTS), plan.jitters // 2)  # hops cost as much again
+    starts = plan.jitters if fit.point.problem.integration else starts  # where none can be made
     scatter = partial(jitter, fit, starts, search=True, seed=plan.seed, **studies.batch)
     studies.attempt([Job("jitter", scatter, jittered.append, own_lanes=True)])
     studies.fit = fit = jittered[0].best if jittered else fit

@@ -54,7 +54,7 @@ class Chains:
         length = (2**SHORT_DEPTH - 1) * np.exp(self.states[0]["tuning"][1])
         short = bool(self.gaussian and length > _LONG_ENOUGH and not tuning)
         nuts = (self.schedule.target_accept, short, self.metric, self.leaders.held_in(self.metric))
-        stage = Stage(self.done, count, tuning, *nuts, *self.leaders.sweeps())
+        stage = Stage(self.done, count, tuning, *nuts, self.leaders.sweep)
         chains, finished, lock = len(self.states), len(self.states) * self.done, threading.Lock()
 
         def advance(iterations: int) -> None:
@@ -72,7 +72,7 @@ class Chains:
         ends = self.runner.run(tasks)
         self.states, self.done = [state for state, _ in ends], self.done + count
         rows = {key: np.stack([own[key] for _, own in ends]) for key in ends[0][1]}
-        self.leaders.measure(rows)
+        self.leaders.share_attempts(rows["values"])
         return rows
 
     def warm_up(self) -> None:

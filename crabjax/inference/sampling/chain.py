@@ -97,8 +97,7 @@ class Stage(NamedTuple):
     short: bool  # whether paths stop at `SHORT_DEPTH`
     stretch: Square
     held: np.ndarray  # orthonormal columns, in w, padded with zeros
-    ridges: list[tuple[Ridge, int]]  # each with its attempts in a sweep
-    stride: int  # iterations of NUTS between sweeps
+    ridges: list[tuple[Ridge, int]]  # each with its attempts before every iteration
 
 
 def run_stage(
@@ -110,7 +109,7 @@ def run_stage(
     name: str,
     advance: Callable[[int], None] | None,
 ) -> Steps[tuple[Rows, Rows]]:
-    """The chain's new `state` ("z" and "tuning"), and a row for each iteration or sweep."""
+    """The chain's new `state` ("z" and "tuning"), and a row for each iteration."""
     forward = stage.stretch - stage.stretch @ stage.held @ stage.held.T
     metric, blocks = (jax.device_put(forward), forward, np.linalg.inv(stage.stretch)), []
     for first in range(stage.first, stage.first + stage.iterations, BLOCK):
@@ -140,11 +139,11 @@ def _block(
     rng: np.random.Generator,
 ) -> Steps[Rows]:
     (stretch, forward, backward), z, tuning, turns = metric, state["z"], state["tuning"], []
-    for done in range(0, count, stage.stride):
-        jumps, length = np.zeros(0), min(stage.stride, count - done)
+    length = 1 if stage.ridges else count
+    for _ in range(count // length):
         if stage.ridges:
             x = target.points(z[None])[0]
-            moved, jumps = yield from sweep(stage.ridges, x, target.objective, rng)
+            moved = yield from sweep(stage.ridges, x, target.objective, rng)
             z = z if moved is x else target.locate(moved)
         plan = {"count": length} | {
             k: getattr(stage, k) for k in ("tuning", "target_accept", "short")
@@ -156,7 +155,7 @@ def _block(
         args = (target.placed, target.data, start, {k: np.asarray(v) for k, v in plan.items()})
         tuning, rows = yield Call(NUTS, target.problem, args)
         rows = {key: row[:length] for key, row in rows.items()}
-        rows["z"], rows["jumps"] = z + rows.pop("w") @ forward.T, jumps[None]
+        rows["z"] = z + rows.pop("w") @ forward.T
         z = rows["z"][-1]
         turns.append(rows)
     rows = joined(turns)

@@ -24,7 +24,7 @@ MOST_CHAINS = 64
 MOST_DRAWS = 400_000  # over all chains, which are held in memory together
 MOST_WARMUP = 100_000
 # A run that goes on until it has mixed stops at the first of these.
-_MOST_WORK = 2e10  # gradients times their workload: about a quarter of an hour on two cores
+_MOST_WORK = 1.5e10  # gradients times their workload: about a quarter of an hour on two cores
 _MOST_VALUES, _LONGEST = 50_000_000, 16 * DRAWS
 _PIECE = 250  # iterations between looks at the divergences
 _MOST_CALMINGS = 7
@@ -115,8 +115,9 @@ def _until_mixed(
     pieces, wanted, spent, calmings = list[Rows](), group.schedule.draws, 0, 0
     while True:
         group.planned = group.done + wanted - _PIECE * len(pieces)
+        attempts = sum(count for _, count in group.leaders.sweep)
         pieces.append(rows := group.run(_PIECE))
-        spent += int(rows["n_steps"].sum()) * group.target.problem.workload
+        spent += int((rows["n_steps"] + attempts).sum()) * group.target.problem.workload
         affordable, diverging = spent < _MOST_WORK, rows["diverging"]
         if diverging.sum() > max(DIVERGENT_GOAL * diverging.size, 1) and calmings < _MOST_CALMINGS:
             group.calm(rows["values"])
@@ -130,5 +131,4 @@ def _until_mixed(
             if not affordable or wanted >= most or enough(draws):
                 return draws
             group.leaders.find_drift(joined(pieces, 1)["values"])
-            group.leaders.eager = True
             wanted = min(wanted + _PIECE * (1 + len(pieces) // 6), most)

@@ -15,8 +15,8 @@ from scipy.special import ndtri
 from crabjax.inference.execution.batch import Runner
 from crabjax.inference.execution.points import TERMS, at_points
 from crabjax.inference.optima.basin import Basin
-from crabjax.inference.sampling.chain import Rows, Target
-from crabjax.inference.sampling.nuts import BLOCK, MOST_HELD, Square
+from crabjax.inference.sampling.chain import Target
+from crabjax.inference.sampling.nuts import MOST_HELD, Square
 from crabjax.inference.sampling.ridges import Ridge
 from crabjax.inference.sampling.tracing import trace
 
@@ -27,9 +27,7 @@ WALL, CLIFF = 60.0, 2e4
 _ABRUPT = 30.0  # as in `Ridge.abruptness`
 _AS_ONE = 0.99  # a correlation
 _LAG, _LASTING = 4, 0.35  # a parameter drifts if so much of its variance outlasts so many draws
-# A leader's mean squared jump, as a share of that between independent draws.
-_WANTED, _EASY = 0.3, 0.3
-_MOST_ATTEMPTS, _LONG_STRIDE = 6, 3
+_FIRST_ATTEMPTS, _MOST_ATTEMPTS = 2, 8  # on a ridge, after each iteration of NUTS
 
 
 @dataclass
@@ -41,8 +39,7 @@ class Leaders:
     runner: Runner
     ridges: dict[int, Ridge] = field(default_factory=dict)
     held: list[int] = field(default_factory=list)
-    reach: dict[int, float] = field(default_factory=dict)  # of one attempt, once it is measured
-    eager: bool = False  # once the planned draws have proved too few
+    attempts: dict[int, int] = field(default_factory=dict)
     _traced: dict[int, Ridge | None] = field(default_factory=dict)
 
     @cached_property
@@ -125,12 +122,11 @@ class Leaders:
 
     def find_drift(self, values: Float[np.ndarray, "chain draw sampled"]) -> None:
         """The slowest parameters, once the drift that follows each earlier one is taken out."""
-        flat = values.reshape(-1, values.shape[-1])
-        scores = ndtri((flat.argsort(0, kind="stable").argsort(0) + 0.5) / len(flat))
+        scores = _scores(values)
         known, new, lag = list(self.ridges), list[int](), max(_LAG, values.shape[1] // 100)
         while len(new) < _MOST_NEW:
             terms = np.hstack([scores[:, known + new] ** power for power in (1, 2, 3)])
-            terms = np.hstack([np.ones((len(flat), 1)), terms])
+            terms = np.hstack([np.ones((len(scores), 1)), terms])
             left = (scores - terms @ np.linalg.lstsq(terms, scores)[0]).reshape(values.shape)
             lasting = (left[:, lag:] * left[:, :-lag]).mean((0, 1)) * self._eligible
             if lasting.max() < _LASTING * (_LAG / lag) ** 0.5:
@@ -145,18 +141,22 @@ class Leaders:
             columns[:, : len(self.held)] = np.linalg.qr(metric @ self._slopes[self.held].T)[0]
         return columns
 
-    def sweeps(self) -> tuple[list[tuple[Ridge, int]], int]:
-        """Each ridge with its attempts in a sweep, and the iterations of NUTS between sweeps."""
-        reach = np.array([self.reach.get(leader, _WANTED / 2) for leader in self.ridges])
-        easy = reach.min(initial=1) > _EASY and not self.eager
-        stride = BLOCK if not len(reach) else _LONG_STRIDE if easy else 1
-        attempts = np.clip(
-            np.round(_WANTED * (1 + self.eager) * stride / reach), 1, _MOST_ATTEMPTS
-        ).astype(int)
-        return list(zip(self.ridges.values(), attempts.tolist(), strict=True)), stride
+    @property
+    def sweep(self) -> list[tuple[Ridge, int]]:
+        return [(ridge, self.attempts.get(i, _FIRST_ATTEMPTS)) for i, ridge in self.ridges.items()]
 
-    def measure(self, rows: Rows) -> None:
-        jumps = rows.pop("jumps").mean((0, 1))
-        for (leader, ridge), jump in zip(self.ridges.items(), jumps, strict=True):
-            variance = max(rows["values"][..., leader].var(), ridge.sd**2 / 2)
-            self.reach[leader] = max(jump / (2 * variance), 1e-3)
+    def share_attempts(self, values: Float[np.ndarray, "chain draw sampled"]) -> None:
+        """More for a leader that still drifts, and fewer for one that is far from it."""
+        if not self.ridges or values.shape[1] <= _LAG:
+            return
+        scores = _scores(values[..., list(self.ridges)]).reshape(*values.shape[:2], -1)
+        lasting = (scores[:, _LAG:] * scores[:, :-_LAG]).mean((0, 1))
+        for leader, (_, count), own in zip(self.ridges, self.sweep, lasting, strict=True):
+            count = 2 * count if own > _LASTING else count // 2 if own < _LASTING / 2 else count
+            self.attempts[leader] = int(np.clip(count, 1, _MOST_ATTEMPTS))
+
+
+def _scores(values: Float[np.ndarray, "chain draw k"]) -> Float[np.ndarray, "all k"]:
+    """Normal scores of the ranks, over all chains."""
+    flat = values.reshape(-1, values.shape[-1])
+    return ndtri((flat.argsort(0, kind="stable").argsort(0) + 0.5) / len(flat))

@@ -91,16 +91,14 @@ def sweep(
     x: np.ndarray,
     objective: Callable[[np.ndarray], Steps[float]],
     rng: np.random.Generator,
-) -> Steps[tuple[np.ndarray, np.ndarray]]:
-    """So many attempts on each ridge. Also gives the mean squared jump that each could expect."""
-    value, jumps = (yield from objective(x)), np.zeros(len(ridges))
-    for number, (ridge, attempts) in enumerate(ridges):
+) -> Steps[np.ndarray]:
+    """So many attempts on each ridge. It gives `x` itself if none succeeds."""
+    value = yield from objective(x)
+    for ridge, attempts in ridges:
         for _ in range(attempts):
             target, hastings = ridge.propose(x[ridge.leader], rng)
             moved, log_jacobian = ridge.carry(x, target)
             new_value = yield from objective(moved)
-            chance = np.exp(min(value - new_value + log_jacobian + hastings, 0))
-            jumps[number] += chance * (target - x[ridge.leader]) ** 2 / attempts
-            if rng.random() < chance:
+            if -rng.exponential() < value - new_value + log_jacobian + hastings:
                 x, value = moved, new_value
-    return x, jumps
+    return x
