@@ -221,12 +221,15 @@ def _finished(found: Optima, explorer: _Explorer, solve: Callable[..., list[Solu
         return explorer.meet(one.x, float(one.terms.sum())) if one.converged else None
 
     best, places = explorer.best, [place(one) for one in found.fits]
-    wanted = [_from(best, one.x) for one in explorer.worth_finishing() if one not in places]
-    ends = solve(wanted, phased=False, label="Finishing other optima") if wanted else []
+    wanted = [one for one in explorer.worth_finishing() if one not in places]
+    problems = [_from(best, one.x) for one in wanted]
+    ends = solve(problems, phased=False, label="Finishing other optima") if wanted else []
+    places += map(place, ends)
+    explorer.seen = [one for one in explorer.seen if one in places or one not in wanted]
     return replace(
         found,
         hopped=tuple(ends),
-        arrivals=tuple(one.arrivals if one else 0 for one in (*places, *map(place, ends))),
+        arrivals=tuple(one.arrivals if one else 0 for one in places),
         gradients=explorer.spent + sum(one.evaluations for one in ends),
         seen=tuple(sorted(one.value - best.value for one in explorer.seen)),
         switches=explorer.switches(),

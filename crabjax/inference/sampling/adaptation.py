@@ -88,15 +88,19 @@ class Chains:
                 self.metric = stretch(*(np.vstack(list(rows[key])) for key in ("z", "slope")))
                 self.leaders.find_ties(rows["values"])
                 if rows["diverging"].sum() > 1:
-                    self.leaders.find_walls(self.metric, WALL)
+                    self._find_walls(rows)
                 self.leaders.find_drift(rows["values"])
             self.gaussian = bool(stages[-1]["n_steps"].mean() < 1.3 * 2 ** (SHORT_DEPTH + 1))
             self._share_step(1.0)
 
-    def calm(self, values: np.ndarray) -> None:
+    def calm(self, rows: Rows) -> None:
         """Answer divergences: by holding what meets a wall, or else with shorter steps."""
-        if not (self.leaders.find_ties(values) or self.leaders.find_walls(self.metric, WALL)):
+        if not (self.leaders.find_ties(rows["values"]) or self._find_walls(rows)):
             self._share_step(_SHORTER)
+
+    def _find_walls(self, rows: Rows) -> bool:
+        walled = self.leaders.find_walls(self.metric, WALL)
+        return self.leaders.find_snags(self.metric, rows["values"][rows["diverging"]]) or walled
 
     def _share_step(self, factor: float) -> None:
         """Every chain gets the same step size: their median, times this."""

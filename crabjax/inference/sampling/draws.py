@@ -120,7 +120,7 @@ def _until_mixed(
         spent += int((rows["n_steps"] + attempts).sum()) * group.target.problem.workload
         affordable, diverging = spent < _MOST_WORK, rows["diverging"]
         if diverging.sum() > max(DIVERGENT_GOAL * diverging.size, 1) and calmings < _MOST_CALMINGS:
-            group.calm(rows["values"])
+            group.calm(rows)
             calmings += 1
             diverged = sum(piece["diverging"].sum() for piece in pieces)
             if affordable and diverged > 1.5 * DIVERGENT_GOAL * len(diverging) * wanted:

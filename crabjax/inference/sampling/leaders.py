@@ -24,6 +24,7 @@ MOST_RIDGES, _MOST_NEW = 24, 6
 _PROBE = 3.0  # standard deviations
 # Rises in the objective there, where a Gaussian's is 4.5. A mere wall counts if draws diverge.
 WALL, CLIFF = 60.0, 2e4
+_SNAG, _MOST_SNAGS = 200.0, 4  # a rise within 1 standard deviation; the draws that are examined
 _ABRUPT = 30.0  # as in `Ridge.abruptness`
 _AS_ONE = 0.99  # a correlation
 _LAG, _LASTING = 4, 0.35  # a parameter drifts if so much of its variance outlasts so many draws
@@ -44,9 +45,9 @@ class Leaders:
 
     @cached_property
     def _eligible(self) -> Bool[np.ndarray, " sampled"]:
-        """Refitting with an SD free would send it to zero, and a smoother does not name its SDs."""
+        """Refitting with an SD free would send it to zero, and an exact Laplace fit may hide them."""
         problem = self.target.problem
-        named = bool(problem.random.processes) or not problem.integration
+        named = problem.integration != "exact"
         return named & ~np.isin(self.target.coordinates.index, problem.random.variances)
 
     @cached_property
@@ -73,32 +74,40 @@ class Leaders:
     def join_optima(self, switches: Sequence[int]) -> None:
         best, index = self.basins[0], self.target.coordinates.index
         apart = [i for one in self.basins[1:] for i in best.separating(one.x, 1, one.sd)]
-        wanted = (
-            np.isin(index, [*best.index[apart], *switches[: MOST_RIDGES // 3]]) & self._eligible
-        )
-        self.ridges |= self._ridges_of(np.flatnonzero(wanted).tolist())
+        wanted = np.isin(index, [*best.index[apart], *switches[: MOST_RIDGES // 3]])
+        self.ridges |= self._ridges_of(np.flatnonzero(wanted & self._eligible).tolist())
 
     def find_walls(self, metric: Square, least: float) -> bool:
-        """Push each parameter out both ways, and hold any whose ridge ends abruptly. True if so."""
-        target, most = self.target, self._most_held
-        if len(self.held) >= most:
-            return False
+        """Hold any parameter whose ridge from the fit ends abruptly. True if there was one."""
+        traced = self._ridges_of(self._steep(metric, np.zeros(len(metric)), _PROBE, least))
+        return self._hold({i: ridge for i, ridge in traced.items() if ridge.abruptness > _ABRUPT})
+
+    def find_snags(self, metric: Square, values: Float[np.ndarray, "draw sampled"]) -> bool:
+        """The same for any that meets a cliff just beside one of these draws, which diverged."""
+        before, x = len(self.held), np.array(self.target.coordinates.x)
+        for own in values[:: max(len(values) // _MOST_SNAGS, 1)]:
+            x[self.target.coordinates.index] = own
+            self._hold(self._ridges_of(self._steep(metric, self.target.locate(x), 1.0, _SNAG)[:1]))
+        return len(self.held) > before
+
+    def _steep(self, metric: Square, z: np.ndarray, distance: float, least: float) -> list[int]:
+        """Push each parameter out both ways, as NUTS could. These raise the objective most."""
+        target, most, held = self.target, self._most_held - len(self.held), self.held_in(metric)
+        if most <= 0:
+            return []
         directions = self._slopes @ metric
-        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-        probes = _PROBE * np.vstack([0 * directions[0], directions, -directions]) @ metric
+        directions -= directions @ held @ held.T
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-300
+        probes = z + distance * np.vstack([0 * z, directions, -directions]) @ metric
         task = partial(at_points, TERMS, target.problem, target.points(probes), target.data)
         values = np.nan_to_num(Runner().run([task])[0].sum(1), nan=1e300, posinf=1e300)
-        rises, suspects = (values[1:] - values[0]).reshape(2, -1).max(0), list(self.held)
-        rises *= self._eligible
-        while len(suspects) < most:
+        rises, found = (values[1:] - values[0]).reshape(2, -1).max(0) * self._eligible, list[int]()
+        rises[self.held] = 0
+        while len(found) < most and rises.max() > least:
+            found.append(int(rises.argmax()))
             # A direction that lies along those before it meets the same walls.
-            along = np.linalg.qr(directions[suspects].T)[0]
-            rises *= np.linalg.norm(directions @ along, axis=1) < 0.5
-            if rises.max() < least:
-                break
-            suspects.append(int(rises.argmax()))
-        traced = self._ridges_of(suspects[len(self.held) :])
-        return self._hold({i: ridge for i, ridge in traced.items() if ridge.abruptness > _ABRUPT})
+            rises *= np.linalg.norm(directions @ np.linalg.qr(directions[found].T)[0], axis=1) < 0.5
+        return found
 
     def find_ties(self, values: Float[np.ndarray, "chain draw sampled"]) -> bool:
         """Hold any that move as one until some meet a bound, as a mean and deviations can."""

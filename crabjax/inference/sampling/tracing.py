@@ -21,7 +21,6 @@ _STEEPEST = 5.0  # between one knot and the next
 _MISS = 1.5  # the fall from a straight guess to the ridge, at which steps aim
 _MOST_KNOTS = 24  # on each side of an optimum
 _PARTNERS = 3
-_BARRIER = 1.0
 _PROBES = 24  # by which the partners are chosen
 _TILT = 0.7  # standard deviations by which a partner is pulled
 _TOLERANCE, _LONGEST = 1e-4, 80  # of a descent
@@ -50,7 +49,7 @@ class _Slice:
 
     def barrier(self, others: np.ndarray) -> float:
         gaps = self._gaps(others)
-        return -_BARRIER * np.log(gaps[np.isfinite(gaps) & (gaps > 0)]).sum()
+        return -np.log(gaps[np.isfinite(gaps) & (gaps > 0)]).sum()
 
     def height(
         self, value: float, others: np.ndarray, pull: np.ndarray | float = 0.0
@@ -63,7 +62,7 @@ class _Slice:
         x[self.index], x[self.leader] = others, value
         terms, gradient = yield from at_point(GRADIENT, self.basin.problem, x, self.data)
         height = terms.sum() + self.barrier(others) - np.sum(pull * others)
-        slope = gradient[self.index] + _BARRIER * (1 / gaps[1] - 1 / gaps[0]) - pull
+        slope = gradient[self.index] + 1 / gaps[1] - 1 / gaps[0] - pull
         return (height if np.isfinite(height + slope.sum()) else np.inf), slope
 
     def settle(
@@ -93,12 +92,11 @@ def trace(basins: Sequence[Basin], leader: int, sampled: np.ndarray) -> Steps[Ri
     for basin in basins:
         covariance = view.given_leader(basin)[0]
         first = yield from view.settle(basin.x[leader], basin.inside[view.index], covariance)
-        if (
-            first.height
-            < min((_height_on(path, first.value) for path in paths), default=np.inf) - 2
-        ):
-            sides = [(yield from _follow(view, basin, first, -1)), [first]]
-            paths.append(sides[0][::-1] + sides[1] + (yield from _follow(view, basin, first, 1)))
+        known = min((_height_on(path, first.value) for path in paths), default=np.inf)
+        if first.height < known - 2:
+            below = yield from _follow(view, basin, first, -1)
+            above = yield from _follow(view, basin, first, 1)
+            paths.append([*below[::-1], first, *above])
     lowest = {
         knot.value: knot
         for path in paths
@@ -174,7 +172,8 @@ def _partners(
 ) -> Steps[list[int]]:
     """Those whose best value changes most, when the same small offset is made at two knots."""
     rng, sd, changes = np.random.default_rng(0), np.sqrt(np.diag(covariance)), []
-    root = np.linalg.cholesky(covariance / np.outer(sd, sd) + 1e-12 * np.eye(len(sd))) * sd[:, None]
+    spreads, axes = np.linalg.eigh(covariance / np.outer(sd, sd))
+    root = sd[:, None] * axes * np.sqrt(np.abs(spreads))
     for _ in range(_PROBES):
         offset, responses = 1e-3 * root @ rng.normal(size=len(sd)), []
         for k in rng.choice(len(knots), 2, replace=False, p=weights):
