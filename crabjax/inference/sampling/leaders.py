@@ -45,7 +45,7 @@ class Leaders:
 
     @cached_property
     def _eligible(self) -> Bool[np.ndarray, " sampled"]:
-        """Refitting with an SD free would send it to zero, and an exact Laplace fit may hide them."""
+        """Refitting with an SD free would send it to zero, and an exact Laplace fit hides them."""
         problem = self.target.problem
         named = problem.integration != "exact"
         return named & ~np.isin(self.target.coordinates.index, problem.random.variances)
