@@ -9,6 +9,7 @@ import pytest
 
 import crabjax
 from crabjax.inference.checks import at_bounds
+from crabjax.inference.optima.account import Optima
 from tests.cli.running import run
 
 QUIET = {"progress": False}
@@ -78,7 +79,8 @@ def test_a_rival_optimum_is_near_in_the_objective_and_far_in_the_ofl(fit, gap, r
     derived = {**point.derived, "ofl": ratio * point.derived["ofl"]}
     terms = point.terms + gap * (np.arange(len(point.terms)) == 0)
     rival = replace(point, terms=terms, derived=derived, x=point.x + 1)
-    assert ("rival_optimum" in cautions(replace(found, solutions=(rival,)))) == named
+    account = replace(found.account, found=Optima(point, (rival,)))
+    assert ("rival_optimum" in cautions(replace(found, account=account))) == named
 
 
 def test_a_large_f_msy_is_named(fit):

@@ -113,6 +113,8 @@ def _compile(
     name: tuple[str, Any, str | None], make: Callable[[], Any], args: tuple[Any, ...], platform: str
 ) -> Callable[..., Any]:
     key, build, code = name
+    if code is None:
+        return first_result(executable_for(platform, make(), args))
     device, made = runtime.devices()[0], None
 
     def pack() -> bytes:
@@ -123,7 +125,7 @@ def _compile(
         return b""
 
     place = (key, build.__module__, build.__qualname__, str(signature(args)), _machine(device))
-    stored = b"" if code is None else _stored(place, code, pack)
+    stored = _stored(place, code, pack)
     if made or not stored:
         return first_result(made or executable_for(platform, make(), args))
     if b"lapack" in stored:

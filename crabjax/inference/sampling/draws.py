@@ -91,7 +91,7 @@ def draw(
         led = tuple(table.names[ridge.leader] for ridge in group.leaders.ridges.values())
         return Draws(names, values, index, within_years(problem, derived, axis=2), arrays, led)
 
-    optima = [solution, *others]
+    optima = [solution] if problem.integration == "exact" else [solution, *others]  # no ridges
     places = (*(one.x for one in optima), tuple(switches))
     name = f"draws-{fingerprint(problem, *places, chains, schedule, enough is None)}"
     with runtime.computing(), runtime.one_blas_thread():  # or the last bits would vary with threads
