@@ -10,6 +10,7 @@ from distributed import LocalCluster
 
 import crabjax
 from crabjax.assessment.plan import STUDIES
+from crabjax.inference.optima.explore import WIDTH
 from tests.cli.running import run
 
 RUNS = 16
@@ -66,5 +67,5 @@ def test_assess_sends_its_refits_to_the_scheduler():
         with pytest.warns(RuntimeWarning, match="not to be trusted"):
             address = cluster.scheduler_address
             result = crabjax.assess("st-matthew", **short, skip=skip, scheduler=address)
-        assert cluster.workers[0].state.executed_count == 2
+        assert cluster.workers[0].state.executed_count >= 2 + WIDTH  # the starts, and hops
     assert result.summary()["jitter"]["converged"] == 2

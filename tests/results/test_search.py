@@ -31,7 +31,7 @@ HEIGHT = ((GRID**2 - 1) / 0.15) ** 2 / 2 + (GRID - 0.5) ** 2 / 2
 def test_a_search_ends_in_the_better_optimum_and_accounts_for_both(model, tmp_path):
     fit = crabjax.fit(model, search=True, starts=4, out=tmp_path, progress=False)
     summary = json.loads((tmp_path / "fit" / "summary.json").read_text())
-    best, other = summary["optima"]
+    best, other = summary["optima"][:2]  # the stock has a lesser optimum of its own too
 
     assert fit.trusted and fit.parameters["switch"] == pytest.approx(
         GRID[HEIGHT.argmin()], abs=1e-4
@@ -41,7 +41,8 @@ def test_a_search_ends_in_the_better_optimum_and_accounts_for_both(model, tmp_pa
     gap = HEIGHT[GRID < 0].min() - HEIGHT.min()
     assert other["objective"] - best["objective"] == pytest.approx(gap, abs=1e-6)
     assert other["barrier"] == pytest.approx(HEIGHT[abs(GRID) < 0.5].max() - HEIGHT.min(), abs=0.05)
-    assert pd.read_csv(tmp_path / "fit" / "optima_differences.csv")["name"].tolist() == ["switch"]
+    apart = pd.read_csv(tmp_path / "fit" / "optima_differences.csv").query("optimum == 2")
+    assert apart["name"].tolist() == ["switch"]
     assert "prior/switch" in set(
         pd.read_csv(tmp_path / "fit" / "optima_components.csv")["component"]
     )
@@ -58,5 +59,8 @@ def test_the_draws_from_a_fit_in_the_lesser_optimum_weigh_both(model):
     error = np.sqrt(exact * (1 - exact) / posterior.estimates.loc["switch", "ess_bulk"])
 
     assert posterior.trusted and posterior.estimates["ess_bulk"].min() >= 200
-    assert posterior.optima["share"].tolist() == pytest.approx([exact, 1 - exact], abs=4 * error)
+    above = posterior.draws.values[..., posterior.draws.names.index("switch")] > 0
+    assert above.mean() == pytest.approx(exact, abs=4 * error)
+    assert above[posterior.nearest == 1].all() and not above[posterior.nearest == 2].any()
+    assert posterior.optima["share"].sum() == pytest.approx(1)
     assert [check.warning for check in posterior.checks if check.name == "better_optimum"] == [True]

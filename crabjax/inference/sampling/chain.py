@@ -28,6 +28,7 @@ from crabjax.inference.sampling.ridges import Ridge, sweep
 from crabjax.store.checkpoints import Checkpoints
 
 Rows = dict[str, np.ndarray]
+_STRIDE = 5  # iterations between sweeps, while no leader needs more than one attempt
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +98,7 @@ class Stage(NamedTuple):
     short: bool  # whether paths stop at `SHORT_DEPTH`
     stretch: Square
     held: np.ndarray  # orthonormal columns, in w, padded with zeros
-    ridges: list[tuple[Ridge, int]]  # each with its attempts before every iteration
+    ridges: list[tuple[Ridge, int]]  # each with its attempts in a sweep
 
 
 def run_stage(
@@ -139,8 +140,11 @@ def _block(
     rng: np.random.Generator,
 ) -> Steps[Rows]:
     (stretch, forward, backward), z, tuning, turns = metric, state["z"], state["tuning"], []
-    length = 1 if stage.ridges else count
-    for _ in range(count // length):
+    # Returning to the host after every iteration costs a small model more than the iteration.
+    pressing = stage.held.any() or any(attempts > 1 for _, attempts in stage.ridges)
+    stride = 1 if pressing else _STRIDE if stage.ridges else count
+    for done in range(0, count, stride):
+        length = min(stride, count - done)
         if stage.ridges:
             x = target.points(z[None])[0]
             moved = yield from sweep(stage.ridges, x, target.objective, rng)
