@@ -79,8 +79,7 @@ class Posterior(Judged):
     @cached_property
     def estimates(self) -> pd.DataFrame:
         """Each sampled parameter's stored value: median, sd, q05, q95, ess_bulk and r_hat."""
-        columns = np.moveaxis(self.draws.values, -1, 0)
-        return diagnostics.summarise(dict(zip(self.draws.names, columns, strict=True)))
+        return diagnostics.summarise_parameters(self.draws)
 
     @cached_property
     def reference_points(self) -> pd.DataFrame:

@@ -45,7 +45,10 @@ def group_optima(solutions: Sequence[Solution]) -> list[list[int]]:
     converged = (i for i, one in enumerate(solutions) if one.converged)
     for i in sorted(converged, key=lambda i: solutions[i].objective):
         own = next((g for g in groups if same(solutions[g[0]], solutions[i])), None)
-        groups.append([i]) if own is None else own.append(i)
+        if own is None:
+            groups.append([i])
+        else:
+            own.append(i)
     # Among equals, the first fit's optimum leads, so that rounding never displaces it.
     level = [
         g

@@ -289,7 +289,6 @@ class Rest(NamedTuple):
 
     x: np.ndarray
     value: float  # infinite if the model is undefined there
-    gradient: np.ndarray  # of the parameters that moved
     settled: bool
     evaluations: int
 
@@ -311,7 +310,7 @@ def relax(
     if search.finite:
         settled = not len(moving) or (yield from search.descend(hessian, tolerance, budget))
     value = search.value if search.finite else np.inf
-    return Rest(search.x, value, search.gradient, settled, search.evaluations)
+    return Rest(search.x, value, settled, search.evaluations)
 
 
 class Warm(NamedTuple):

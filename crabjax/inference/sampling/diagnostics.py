@@ -59,6 +59,10 @@ def summarise(columns: Mapping[str, Float[np.ndarray, "chain draw"]]) -> pd.Data
     return pd.DataFrame(table, index=pd.Index(list(columns), name="name"))
 
 
+def summarise_parameters(draws: Draws) -> pd.DataFrame:
+    return summarise(dict(zip(draws.names, np.moveaxis(draws.values, -1, 0), strict=True)))
+
+
 def quantile_error(values: Float[np.ndarray, "chain draw"], probability: float) -> float:
     """The Monte Carlo standard error of a quantile."""
     return _statistic("mcse", values[..., None], method="quantile", prob=probability).item()
@@ -73,7 +77,7 @@ def have_mixed(draws: Draws, focus: str) -> bool:
     ess, r_hat = summarise({focus: draws.derived[focus]})[["ess_bulk", "r_hat"]].iloc[0]
     if ess < FOCUS_ESS_GOAL or r_hat > FOCUS_R_HAT:
         return False
-    table = summarise(dict(zip(draws.names, np.moveaxis(draws.values, -1, 0), strict=True)))
+    table = summarise_parameters(draws)
     return bool(((table["ess_bulk"] >= ANY_ESS_GOAL) & (table["r_hat"] <= ANY_R_HAT_GOAL)).all())
 
 
