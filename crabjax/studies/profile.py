@@ -16,7 +16,7 @@ from crabjax.errors import MOST_REFITS, InputError, require_count, unknown
 from crabjax.inference.checks import Check, listing
 from crabjax.inference.execution.batch import Progress
 from crabjax.inference.optima.account import SAME_OPTIMUM
-from crabjax.inference.optima.explore import CHANGED
+from crabjax.inference.optima.explore import CHANGED, changes_of
 from crabjax.inference.problem import Data, Problem
 from crabjax.inference.result import Solution
 from crabjax.model.parameters import SCALE_COLUMNS, Parameter
@@ -99,7 +99,7 @@ def over_derived(
             for i, row in zip(pending, constraints, strict=True)
         ]
         for i, solution in zip(pending, solve_all(problems), strict=True):
-            solution = replace(solution, checks=(*solution.checks, *_changes(solutions[i])))
+            solution = replace(solution, checks=(*solution.checks, *changes_of(solutions[i])))
             solutions[i], misses[i] = solution, (solution.derived[quantity][where] - values[i]) / se
         multipliers = multipliers + _STIFFNESS * misses
         pending = [i for i in pending if solutions[i].converged and abs(misses[i]) > _ON_TARGET]
@@ -110,10 +110,6 @@ def over_derived(
         failed = Check("constraint", False, finding, "The bounds may rule this value out.")
         solutions[i] = replace(solutions[i], checks=(*solutions[i].checks, failed))
     return solutions
-
-
-def _changes(solution: Solution) -> list[Check]:
-    return [check for check in solution.checks if check.name == CHANGED]
 
 
 def interval(values: Values, rises: Values, estimate: float) -> tuple[float, float]:
@@ -157,7 +153,7 @@ class Profile(Study[Fit]):
         """`change` is the rise above the lowest objective found."""
         table = pd.DataFrame(map(outcome, self.solutions))
         table.insert(0, "value", self.values)
-        changed = [bool(_changes(one)) for one in self.solutions]
+        changed = [bool(changes_of(one)) for one in self.solutions]
         return table.assign(change=table["objective"] - self._path[1].min(), **{CHANGED: changed})
 
     @property
@@ -182,7 +178,7 @@ class Profile(Study[Fit]):
     def _checks(self) -> Iterator[Check]:
         yield from failures((f"At {value:.6g}" for value in self.values), self.solutions)
         points = zip(self.values, self.solutions, strict=True)
-        if changed := [f"{value:.6g}" for value, one in points if _changes(one)]:
+        if changed := [f"{value:.6g}" for value, one in points if changes_of(one)]:
             finding = f"The profile of {self.over} changed optimum at {listing(changed)}."
             advice = "A search found lower fits there, and those are the ones reported."
             yield Check(CHANGED, True, finding, advice, warning=True)

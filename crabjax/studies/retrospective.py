@@ -11,11 +11,12 @@ import pandas as pd
 from crabjax.errors import InputError
 from crabjax.inference.checks import Check
 from crabjax.inference.execution.batch import Progress
-from crabjax.inference.optima.explore import CHANGED
+from crabjax.inference.optima.explore import CHANGED, changes_of
 from crabjax.inference.problem import Problem
 from crabjax.inference.result import Point, Solution
 from crabjax.results.calls import public
 from crabjax.results.fit import Fit
+from crabjax.results.optima import at_initial_values
 from crabjax.results.study import Study, outcome, running, series_of
 
 SERIES = ("mmb", "recruitment")
@@ -81,7 +82,7 @@ class Retrospective(Study[Fit]):
                 "last_year": one.problem.years[-1],
                 "n_parameters": one.n_parameters,
                 **outcome(one),
-                CHANGED: any(check.name == CHANGED for check in one.checks),
+                CHANGED: bool(changes_of(one)),
                 **{f"{s}_difference": relative_difference(full, one, s) for s in self._series},
             }
             for years, one in enumerate(self.solutions, 1)
@@ -141,5 +142,4 @@ def retro(
 
 def peels_of(fit: Fit, peels: int) -> list[Problem]:
     problem = fit.point.problem
-    initial = problem if fit.setup.start is None else replace(fit.setup, start=None).problem()
-    return peels_to_refit(problem, peels, initial.parameters.start)
+    return peels_to_refit(problem, peels, at_initial_values(fit.setup, problem).parameters.start)

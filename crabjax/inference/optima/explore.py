@@ -242,6 +242,11 @@ def _from(best: Basin, x: np.ndarray) -> Problem:
     return replace(best.problem.starting_at(x), nearby=(best.index, best.hessian))
 
 
+def changes_of(refit: Solution) -> list[Check]:
+    """Its findings that it changed optimum."""
+    return [check for check in refit.checks if check.name == CHANGED]
+
+
 def improve(fit: Solution, known: Sequence[np.ndarray], initial: np.ndarray | None) -> Solution:
     """A refit after hops that borrow from the `known` points; and, given `initial`, all others.
 

@@ -112,7 +112,7 @@ def run_stage(
 ) -> Steps[tuple[Rows, Rows]]:
     """The chain's new `state` ("z" and "tuning"), and a row for each iteration."""
     forward = stage.stretch - stage.stretch @ stage.held @ stage.held.T
-    metric, blocks = (jax.device_put(forward), forward, np.linalg.inv(stage.stretch)), []
+    metric, blocks = (jax.device_put(forward), forward), []
     for first in range(stage.first, stage.first + stage.iterations, BLOCK):
         count = min(BLOCK, stage.first + stage.iterations - first)
         label = f"{name}-chain{stream[1]}-{first}"
@@ -134,12 +134,12 @@ def joined(parts: list[Rows], axis: int = 0) -> Rows:
 def _block(
     target: Target,
     stage: Stage,
-    metric: tuple[Array, Square, Square],
+    metric: tuple[Array, Square],
     state: Rows,
     count: int,
     rng: np.random.Generator,
 ) -> Steps[Rows]:
-    (stretch, forward, backward), z, tuning, turns = metric, state["z"], state["tuning"], []
+    (stretch, forward), z, tuning, turns = metric, state["z"], state["tuning"], []
     # Returning to the host after every iteration costs a small model more than the iteration.
     pressing = stage.held.any() or any(attempts > 1 for _, attempts in stage.ridges)
     stride = 1 if pressing else _STRIDE if stage.ridges else count
@@ -166,7 +166,7 @@ def _block(
     points = target.points(rows["z"])
     rows |= {"values": points[:, target.coordinates.index], "last": z, "tuning": tuning}
     if stage.tuning:
-        return rows | {"slope": rows["slope"] @ backward}
+        return rows | {"slope": np.linalg.solve(stage.stretch, rows["slope"].T).T}
     derived = yield from at_points(DERIVED, target.problem, points, target.data)
     del rows["z"], rows["slope"]
     return rows | {f"derived/{key}": value for key, value in derived.items()}

@@ -100,6 +100,14 @@ def judge(draws: Draws, parameters: pd.DataFrame, focus: pd.DataFrame) -> list[C
         found.append(
             Check("finite_draws", False, f"Not finite in some draws: {listing(bad)}.", advice)
         )
+    if draws.cut_short and all(check.passed for check in found):
+        finding = (
+            f"The chains reached their limit on work before their goals. The least bulk ESS of a "
+            f"parameter is {parameters['ess_bulk'].min():.0f} ({ANY_ESS_GOAL} is the goal), and "
+            f"the greatest R-hat {parameters['r_hat'].max():.3f} ({ANY_R_HAT_GOAL})."
+        )
+        advice = "The draws pass every check. For a wider margin, ask for more of them."
+        found.append(Check("goals", True, finding, advice, warning=True))
     if (deep := (draws.statistics["n_steps"] >= 2**MAX_DEPTH - 1).mean()) > 0.1:
         finding = f"{deep:.0%} of draws reached the longest path allowed, which slows mixing."
         found.append(Check("tree_depth", True, finding, warning=True))

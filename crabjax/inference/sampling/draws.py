@@ -1,7 +1,7 @@
 """Draw from the posterior around a fit, with the chains as one batch."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float
@@ -40,6 +40,7 @@ class Draws:
     derived: Mapping[str, np.ndarray]
     statistics: Mapping[str, np.ndarray]  # under ArviZ's names
     leaders: tuple[str, ...] = ()  # the parameters that were also moved along their ridges
+    cut_short: bool = False  # whether they reached a limit on work before they were enough
 
 
 def require_schedule(chains: int, schedule: Schedule) -> None:
@@ -128,7 +129,7 @@ def _until_mixed(
                 pieces = []
         if _PIECE * len(pieces) >= wanted or not affordable:
             draws = collect(pieces)
-            if not affordable or wanted >= most or enough(draws):
-                return draws
+            if (mixed := enough(draws)) or not affordable or wanted >= most:
+                return replace(draws, cut_short=not mixed)
             group.leaders.find_drift(joined(pieces, 1)["values"])
             wanted = min(wanted + _PIECE * (1 + len(pieces) // 6), most)

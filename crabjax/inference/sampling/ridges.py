@@ -12,7 +12,6 @@ from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.interpolate import CubicHermiteSpline
 
 from crabjax.inference.execution.batch import Steps
 
@@ -31,8 +30,10 @@ class Ridge:
     spreads: Float[np.ndarray, "knot moved partner"]  # the partners' rows are lower triangular
 
     @cached_property
-    def _path(self) -> CubicHermiteSpline:
+    def _path(self) -> Callable[[float], np.ndarray]:
         """It is linear in the centres, so that zero sums hold between the knots too."""
+        from scipy.interpolate import CubicHermiteSpline  # slow to import, and seldom needed
+
         slopes = np.gradient(self.centres, self.knots, axis=0)
         return CubicHermiteSpline(self.knots, self.centres, slopes)
 
