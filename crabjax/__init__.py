@@ -24,7 +24,8 @@ _NAMES = {
     "studies.sensitivity": "sensitivity",
     "studies.missing_survey": "missing_survey",
     "studies.laplace_check": "laplace_check",
-    "results.comparison": "compare",
+    "comparing.comparison": "compare",
+    "comparing.bridge": "bridge",
     "preparation.prepare": "prepare",
     "futures.projection": "project",
     "futures.mse": "mse",
@@ -36,6 +37,7 @@ _HOMES = {name: f"crabjax.{home}" for home, names in _NAMES.items() for name in 
 
 __all__ = ["__version__"]
 __all__ += list(_HOMES)
+_HOMES["open"] = "crabjax.results.fit"  # `from crabjax import *` must not hide the built-in
 
 
 def __getattr__(name: str) -> Any:
@@ -47,4 +49,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted(__all__)
+    return sorted([*__all__, "open"])

@@ -10,7 +10,7 @@ from typing import Any
 _HOMES = {
     "assessment": "assessment.assess",
     "authoring": "results.authoring results.loading",
-    "comparison": "results.comparison",
+    "comparison": "comparing.comparison",
     "fitting": "results.fit",
     "goodness": "studies.residuals studies.reweighting",
     "hindcasting": "studies.hindcast",

@@ -171,6 +171,7 @@ def _from_fit(fit: Fit, year: int, tier: int, plan: Plan, averaging_years: str) 
         p_star=plan.p_star,
         alpha=settings.alpha,
         beta=settings.beta,
+        msst_share=settings.msst_share,
         **values,
     )
 

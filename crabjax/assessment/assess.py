@@ -21,7 +21,9 @@ from crabjax.assessment.advice import (
 from crabjax.assessment.diagnostics import StockStudies, Studies, SurveyStudies, gather
 from crabjax.assessment.evidence import Author, Evidence
 from crabjax.assessment.plan import Plan
+from crabjax.comparing.results import summary_in
 from crabjax.errors import InputError
+from crabjax.formats.saved import claim
 from crabjax.formats.survey import hashes
 from crabjax.formats.tier_models import read_history
 from crabjax.inference.checks import Check, Judged
@@ -38,14 +40,13 @@ from crabjax.report.items import Plot, plots_in
 from crabjax.report.page import write_report
 from crabjax.report.standard_tables import standard_tables
 from crabjax.results.calls import public, reporting
-from crabjax.results.comparison import compare as compare_results
 from crabjax.results.fit import Fit, fit, verdict, warn_unless_trusted
 from crabjax.results.loading import AnyModel, Parameters, load
 from crabjax.results.posterior import Posterior
-from crabjax.results.setup import Setup, inputs_of
+from crabjax.results.reopening import fit_behind
+from crabjax.results.setup import Setup
 from crabjax.results.study import claim_rules
 from crabjax.store.files import plain
-from crabjax.store.folder import ResultFolder
 
 
 class _Family(NamedTuple):
@@ -138,7 +139,7 @@ def assess(
     if family.studies is None and (parameters is not None or compare or profiles):
         raise InputError(f"{model.name} is in Tier 5, so it has no fit to start or compare.")
     for path in plan.compare:  # a wrong folder should not wait for the fit
-        compare_results({"once": path, "again": path})
+        summary_in(Path(path), required=True)
     with connected(scheduler):  # nor should a wrong address
         pass
     chosen = None if rule is None else ChosenRule.of(model, rule, large_size, average_years)
@@ -149,16 +150,18 @@ def assess(
         if family.studies is None:
             evidence, folder = Evidence(), None
             if out is not None:
-                folder = ResultFolder.claim(out, "assess", inputs_of(model), settings, seed)
+                folder = claim(out, model, "assess", settings, seed)
         else:
             setup = Setup.of(model, parameters, corrected)
             author = Author.of(setup.model)
             from_author = parameters is None and author.start is not None
             setup = replace(setup, start=author.start) if from_author else setup
+            saved = model if parameters is None and fit_behind(model, corrected) else None
             folder, model = setup.claim(out, "assess", seed, **settings), setup.model
+            begin = (model, setup.start) if saved is None else (saved, None)
             with warnings.catch_warnings():  # each study's verdict is in the assessment's own
                 warnings.filterwarnings("ignore", category=RuntimeWarning)
-                fitted = fit(model, setup.start, corrected=corrected, out=out, progress=report)
+                fitted = fit(*begin, corrected=corrected, out=out, progress=report)
                 evidence = gather(family.studies, fitted, plan, scheduler, out, report)
             author.record(evidence, from_author)
         advice, tables = advise(model, family.advice, evidence, plan, past)

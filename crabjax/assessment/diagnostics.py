@@ -16,13 +16,13 @@ from crabjax.assessment.evidence import (
     smoother_of,
 )
 from crabjax.assessment.plan import STUDIES, Plan
+from crabjax.comparing.comparison import compare
 from crabjax.errors import InputError, unknown
 from crabjax.inference.checks import Check
 from crabjax.inference.execution.batch import Progress, Runner
 from crabjax.model.stock import Model
 from crabjax.model.tiers.stocks import Tier4Model
 from crabjax.population.description import describe
-from crabjax.results.comparison import compare
 from crabjax.results.fit import Fit
 from crabjax.results.optima import STARTS
 from crabjax.results.posterior import posterior_of

@@ -6,7 +6,7 @@ import typer
 
 from crabjax.cli.commands.assess import assess
 from crabjax.cli.commands.authoring import check, convert, init, models, prepare, simulate
-from crabjax.cli.commands.compare import compare, verify
+from crabjax.cli.commands.compare import bridge, compare, verify
 from crabjax.cli.commands.fit import evaluate, fit
 from crabjax.cli.commands.futures import mse, project
 from crabjax.cli.commands.sample import sample
@@ -24,7 +24,7 @@ from crabjax.version import __version__
 COMMANDS = (
     *(assess, verify, evaluate, fit, sample),
     *(retro, jitter, profile, residuals, reweight, hindcast, sensitivity, missing_survey),
-    *(laplace_check, compare, project, mse, smooth, prepare),
+    *(laplace_check, compare, bridge, project, mse, smooth, prepare),
     *(models, init, convert, check, simulate),
 )
 

@@ -14,11 +14,16 @@ from crabjax.cli.output import Summary, finish
 
 Model = Annotated[
     str,
-    Argument(metavar="MODEL", help="A built-in name, or a model's main file, folder or zip."),
+    Argument(
+        metavar="MODEL",
+        help="A built-in name, a model's main file, folder or zip, or a result folder.",
+    ),
 ]
 Parameters = Annotated[
     Path | None,
-    Option(metavar="FILE", help="Parameter values to use instead of the model's initial values."),
+    Option(
+        metavar="FILE", help="Values, or a result folder, to use instead of the initial values."
+    ),
 ]
 Corrected = Annotated[
     bool, Option("--corrected", help="Remove the faults kept from the model's original program.")
@@ -39,7 +44,12 @@ Search = Annotated[
 Laplace = Annotated[
     str | None, Option(metavar="FORM", help="Derivatives for random effects: differences or exact.")
 ]
+Set = Annotated[
+    list[str] | None,
+    Option("--set", metavar="PATH=VALUE", help="Change a setting for this run. Repeatable."),
+]
 _READING = {
+    "settings": Set,
     "program_version": Annotated[
         str | None,
         Option(metavar="V", help="Read the files as this version of GMACS or TCSAM02."),
@@ -97,6 +107,7 @@ def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**given: Any) -> None:
         if how := {name: value for name in reading if (value := given.pop(name))}:
+            how["settings"] = settings_in(how.get("settings"))
             given["model"] = crabjax.load(given["model"], **how)
         command(*[Run(**{name: given.pop(name) for name in shared})] if shared else (), **given)
 
@@ -111,3 +122,9 @@ def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
 def given(values: dict[str, Any], *leaving_out: str) -> dict[str, Any]:
     """A command's `locals()`, for the Python function whose arguments have the same names."""
     return {k: v for k, v in values.items() if k not in ("run", *leaving_out) and v is not None}
+
+
+def settings_in(texts: list[str] | None) -> dict[str, Any]:
+    from crabjax.formats.variations import assignments
+
+    return assignments(texts or ())

@@ -15,6 +15,7 @@ from crabjax.formats.tcsam02.reader import read_tcsam02
 from crabjax.model.checking.whole import check_model
 from crabjax.model.stock import Model
 from crabjax.store.files import replacing
+from crabjax.store.folder import SAVED_MODEL
 
 # A version, a scenario's name and two years.
 _TCSAM02_START = re.compile(r"\d{4}\.\d\d\.\d\d \S*[^\s\d.]\S* \d{4} \d{4} |2023\.03\.23 ")
@@ -23,11 +24,7 @@ _GMACS_START = re.compile(r"(\S+ )?\S+\.dat \S+\.ctl \S+\.prj ", re.IGNORECASE)
 
 def load_model(path: Path, version: str | None = None) -> Model:
     """`version` is that of the model's program. Without it, the files must show which."""
-    if path.is_dir() or (path.is_file() and path.suffix.lower() == ".zip"):
-        bundle = Bundle(path)
-        name = _main_file(bundle)
-    else:
-        bundle, name = Bundle.holding(path)
+    bundle, name = main_file(path)
     if name.lower().endswith(".toml"):
         if version is not None:
             raise InputError(f"{path}: only a GMACS or TCSAM02 model has a program version.")
@@ -46,13 +43,27 @@ def load_model(path: Path, version: str | None = None) -> Model:
     return check_model(model, bundle.shown(name))
 
 
+def main_file(path: Path) -> tuple[Bundle, str]:
+    if not (path.is_dir() or (path.is_file() and path.suffix.lower() == ".zip")):
+        return Bundle.holding(path)
+    found = main_files(bundle := Bundle(path))
+    if len(found) == 1:
+        return bundle, found[0]
+    if found:
+        raise InputError(f"{bundle.place} holds several models: {', '.join(found)}. Name one.")
+    raise InputError(f"{bundle.place} holds no model.toml, TCSAM02 configuration or gmacs.dat.")
+
+
 def read_parameters(model: Model, path: Path) -> dict[str, float]:
     """Stored values by element name, from a table of estimates, an ADMB file or a Gmacsall.out."""
     if path.suffix.lower() in (".csv", ".tsv", ".xlsx"):
         return read_estimates(model, path)
     if path.suffix.lower() == ".out":
-        return published.stored_values(model, published.read_estimates(model, path))
-    return par_files.read_par(model, path)
+        stored = published.stored_values(model, published.read_estimates(model, path))
+    else:
+        stored = par_files.read_par(model, path)
+    varied = model.origin.varied if model.origin else ()  # the file would undo the variation
+    return {name: value for name, value in stored.items() if name.partition("[")[0] not in varied}
 
 
 def write_parameters(model: Model, stored: Mapping[str, float], path: Path) -> None:
@@ -70,8 +81,9 @@ def _first_words(bundle: Bundle, name: str) -> str:
     return " ".join(re.sub(r"(?<!\S)#.*", "", bundle.head(name)).split(maxsplit=5)[:5]) + " "
 
 
-def _main_file(bundle: Bundle) -> str:
-    names = bundle.names()
+def main_files(bundle: Bundle) -> list[str]:
+    """Those nearest the top. The copy of a model that its results keep does not count."""
+    names = [name for name in bundle.names() if SAVED_MODEL not in name.split("/")[:-1]]
     starts = {name: _first_words(bundle, name) for name in names}
     found = [
         n
@@ -81,9 +93,4 @@ def _main_file(bundle: Bundle) -> str:
     # Authors keep a gmacs.dat under other names too, and GMACS writes a copy of it.
     found = found or [name for name in names if _GMACS_START.match(starts[name])]
     nearest = min((name.count("/") for name in found), default=0)
-    found = [name for name in found if name.count("/") == nearest]
-    if len(found) == 1:
-        return found[0]
-    if found:
-        raise InputError(f"{bundle.place} holds several models: {', '.join(found)}. Name one.")
-    raise InputError(f"{bundle.place} holds no model.toml, TCSAM02 configuration or gmacs.dat.")
+    return [name for name in found if name.count("/") == nearest]

@@ -12,15 +12,17 @@ import pandas as pd
 
 from crabjax.errors import InputError
 from crabjax.formats.bundle import Bundle
+from crabjax.formats.native.writer import toml_text
 from crabjax.formats.survey import hashes, read_survey, validated
 from crabjax.formats.tables.grid import read_bytes
 from crabjax.formats.tables.read import TONNES, YEAR, Column, read_table, refuse
 from crabjax.formats.text import decode, parse_toml
 from crabjax.formats.tier_remarks import beside_survey, unlikely_average, unlikely_catch
 from crabjax.model.checking.remarks import Remark, unusual
+from crabjax.model.editing.overlay import nested, overlaid
 from crabjax.model.ranges import as_ranges
 from crabjax.model.settings import MORTALITY
-from crabjax.model.tiers.settings import Tier4Settings, Tier5Settings
+from crabjax.model.tiers.settings import Tier4Settings, Tier5Settings, TierSettings
 from crabjax.model.tiers.stocks import MOST_STATES, Tier4Model, Tier5Model
 
 KINDS = ("tier4", "tier5")
@@ -45,7 +47,7 @@ def read_tier_model(path: Path) -> Tier4Model | Tier5Model | None:
     if path.suffix.lower() != ".toml" or not path.is_file():
         return None
     document = parse_toml(path, decode(path, read_bytes(path)))
-    if document.get("kind") not in KINDS:
+    if document.get("kind") not in KINDS or "extends" in document:
         return None
     if document.get("format_version") != 1:
         raise InputError(f"{path}: this version of crabjax reads only format_version = 1.")
@@ -60,7 +62,46 @@ def read_tier_model(path: Path) -> Tier4Model | Tier5Model | None:
                 version.mature_male_share()
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return replace(model, remarks=(*model.remarks, *unlikely_average(model, path)))
+    files = {name: read_bytes(path.parent / name) for name in table_names(model.settings).values()}
+    return replace(model, remarks=(*model.remarks, *unlikely_average(model, path)), files=files)
+
+
+def table_names(settings: TierSettings) -> dict[str, str]:
+    """The file that each setting names, by the setting's path."""
+    named = {key: getattr(settings, key, None) for key in ("survey", "cpue", "catch", "history")}
+    correction = getattr(settings, "correction", None)
+    named["correction.catch"] = correction and correction.catch
+    return {key: name for key, name in named.items() if name}
+
+
+def tier_files(settings: TierSettings, tables: Mapping[str, bytes]) -> dict[str, bytes]:
+    """A model.toml with its tables side by side, wherever those were."""
+    named = table_names(settings)
+    flat = {key: key.replace(".", "_") + Path(name).suffix for key, name in named.items()}
+    written = overlaid(settings, nested(flat)).model_dump(exclude_defaults=True)
+    files = {flat[key]: tables[name] for key, name in named.items()}
+    return {"model.toml": toml_text(written).encode(), **files}
+
+
+def tier_model_of(files: Mapping[str, bytes], place: Path, main: str = "model.toml") -> Any:
+    """From files that are held in memory. Messages say that they are in `place`."""
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch).resolve() / (place.stem.strip(".") or "model")
+        try:
+            for name, content in files.items():
+                if (folder / name).resolve().is_relative_to(folder):
+                    (folder / name).parent.mkdir(parents=True, exist_ok=True)
+                    (folder / name).write_bytes(content)
+            model = read_tier_model(folder / main)
+        except OSError as error:
+            raise InputError(f"{place}: cannot be unpacked: {error.strerror}.") from None
+        except InputError as error:
+            raise InputError(str(error).replace(str(folder), str(place))) from None
+    remarks = (
+        r._replace(text=r.text.replace(str(folder), str(place)))
+        for r in getattr(model, "remarks", ())
+    )
+    return model and replace(model, remarks=tuple(remarks))
 
 
 def _from_zip(path: Path) -> Tier4Model | Tier5Model | None:
@@ -68,18 +109,7 @@ def _from_zip(path: Path) -> Tier4Model | Tier5Model | None:
     found = [name for name in bundle.names() if name.rpartition("/")[2] == "model.toml"]
     if len(found) != 1 or not re.search("kind *= *.tier", bundle.head(found[0])):
         return None
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch).resolve() / path.stem
-        try:
-            for name in bundle.names():
-                if (folder / name).resolve().is_relative_to(folder):
-                    (folder / name).parent.mkdir(parents=True, exist_ok=True)
-                    (folder / name).write_bytes(bundle.read(name))
-            return read_tier_model(folder / found[0])
-        except OSError as error:
-            raise InputError(f"{path}: cannot be unpacked: {error.strerror}.") from None
-        except InputError as error:
-            raise InputError(str(error).replace(str(folder), str(path))) from None
+    return tier_model_of({name: bundle.read(name) for name in bundle.names()}, path, found[0])
 
 
 def _tier5(path: Path, document: Mapping[str, Any]) -> Tier5Model:

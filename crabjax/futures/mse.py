@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from crabjax.errors import InputError
+from crabjax.formats.saved import inputs_of
 from crabjax.futures import performance, start
 from crabjax.futures.annual_refit import Estimator
 from crabjax.futures.closed_loop import COLUMNS, Loop
@@ -27,7 +28,6 @@ from crabjax.model.units import tonnes_in
 from crabjax.results.calls import public
 from crabjax.results.fit import Evaluation
 from crabjax.results.posterior import Posterior
-from crabjax.results.setup import inputs_of
 from crabjax.results.study import running
 from crabjax.store.checkpoints import Checkpoints
 from crabjax.store.files import digest
@@ -65,7 +65,7 @@ class Strategies(start.Futures):
         rows = [
             (rule, name, *found)
             for rule, own in self._by_policy(self.burn_in)
-            for name, found in performance.metrics(own, tonnes).items()
+            for name, found in performance.metrics(own, tonnes, self.msst_share).items()
         ]
         return pd.DataFrame(rows, columns=["rule", "metric", "value", "se"])
 

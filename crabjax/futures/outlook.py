@@ -14,11 +14,12 @@ from crabjax.inference.execution.batch import run_task
 from crabjax.inference.execution.points import DERIVED, at_points, on_device
 from crabjax.inference.problem import Data, Problem
 from crabjax.model.editing.monitoring import SERIES_VALUES, gear_year, series_years
+from crabjax.model.extension.hashing import fingerprint
 from crabjax.model.stock import Model
 from crabjax.population.dynamics.molt import Molt
 from crabjax.population.dynamics.year import Calendar, history, mature_biomass
 from crabjax.population.indexing.stock import State
-from crabjax.population.problem import Engine, build_engine, build_scope, fingerprint
+from crabjax.population.problem import Engine, build_engine, build_scope
 from crabjax.population.reference.average_year import Future
 from crabjax.population.reference.averages import MeanFishing
 
@@ -63,6 +64,7 @@ class Outlook:
     ofl: float
     gear: dict[str, dict[str, np.ndarray]]  # by fleet, as last used
     series: dict[str, dict[str, np.ndarray]]  # by table/name, as last observed
+    curve: np.ndarray  # a and b of the model's own stock-recruit curve; empty without one
 
 
 class _Reader:
@@ -83,6 +85,7 @@ class _Reader:
             "unfished_mmb": self._never_fished(state),
             "closed": state.values(averages.rates[averages.directed])[:, last].sum() == 0,
             **{name: derived[name] for name in _POINTS},
+            "curve": jnp.array([] if state.curve is None else [state.curve.a, state.curve.b]),
             "gear": {name: self._gear(state, name) for name in self.gear_rows},
             "series": jax.tree.map(lambda nodes: state.values(nodes), self.series),
         }

@@ -10,6 +10,7 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Float
 
+from crabjax.management.status import MSST_SHARE
 from crabjax.model.units import POUNDS_PER_TONNE
 
 ByYear = Float[np.ndarray, "replicate year"]
@@ -18,7 +19,9 @@ _ROUNDING = 1e-9  # a catch that was solved to equal a limit does not exceed it
 _BOOTSTRAPS = 200
 
 
-def metrics(years: Mapping[str, ByYear], tonnes: float | None) -> dict[str, tuple[float, float]]:
+def metrics(
+    years: Mapping[str, ByYear], tonnes: float | None, msst_share: float = MSST_SHARE
+) -> dict[str, tuple[float, float]]:
     """`tonnes` is the unit of biomass. Without it, the thresholds in pounds are NaN."""
     tac, catch, b_msy = years["tac"], years["total_catch"], years["b_msy"]
     million_lb = 1e6 / POUNDS_PER_TONNE / (tonnes or math.nan)
@@ -37,7 +40,7 @@ def metrics(years: Mapping[str, ByYear], tonnes: float | None) -> dict[str, tupl
         found[f"p_tac_over_{pounds}mlb"] = over if tonnes else (math.nan, math.nan)
     for suffix, mmb in (("", years["mmb"]), ("_july", years["july_mmb"])):
         found |= {
-            f"p_overfished{suffix}": mean(mmb < b_msy / 2),
+            f"p_overfished{suffix}": mean(mmb < msst_share * b_msy),
             f"p_below_bmsy{suffix}": mean(mmb < b_msy),
             f"median_mmb{suffix}": median(mmb),
             f"mean_mmb{suffix}": mean(mmb),

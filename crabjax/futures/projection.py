@@ -142,8 +142,8 @@ class Projection(start.Futures):
                     "mean_retained": own["retained"].mean(),
                     "final_mmb": np.median(own["mmb"][:, -1]),
                     "final_mmb_over_b_msy": np.median(status[:, -1]),
-                    "p_overfished_at_end": np.mean(status[:, -1] < 0.5),
-                    "p_ever_overfished": np.mean((status < 0.5).any(1)),
+                    "p_overfished_at_end": np.mean(status[:, -1] < self.msst_share),
+                    "p_ever_overfished": np.mean((status < self.msst_share).any(1)),
                     "p_catch_not_taken": np.mean(own["retained"] < own["tac"] * (1 - 1e-6)),
                     "p_rebuilt_by_end": has_rebuilt[:, -1].mean(),
                     "years_to_rebuild": time,
@@ -172,7 +172,7 @@ class Projection(start.Futures):
         for scenario, own in self._by_policy():
             status, columns = own["mmb"] / own["b_msy"], dict[str, np.ndarray]()
             for name, event in {
-                "p_overfished": status < 0.5,
+                "p_overfished": status < self.msst_share,
                 "p_above_b_msy": status >= 1,
                 "p_rebuilt": rebuilt(status, self._status_now)[:, 1:],
             }.items():
@@ -269,6 +269,7 @@ class Projection(start.Futures):
             scenario |= {name: chances[name].to_numpy() for name in ("p_overfished", "p_rebuilt")}
         return {
             "b_msy": central.b_msy,
+            "msst": self.msst_share * central.b_msy,
             "f_msy": central.f_msy,
             "f_ofl": central.f_ofl,
             "current_mmb": central.mmb[-1],

@@ -11,7 +11,7 @@ from crabjax.futures.outlook import Outlook
 from crabjax.management.stock_recruit import STEEPNESS, Curve, fit_curve
 from crabjax.model.ranges import check_ranges, expand
 
-FORMS = ("resample", "lognormal", "mean", *STEEPNESS)
+FORMS = ("resample", "lognormal", "mean", *STEEPNESS, "model")
 LAG = 5
 _FEWEST_PAIRS = 5
 
@@ -44,6 +44,7 @@ class Recruitment:
     years: str = "all"
     steepness: float | None = None  # estimated unless given
     lag: int = LAG  # from mating to the model year of the recruits
+    own_curve: bool = False  # the one inside the model, and not one fitted to its estimates
 
     def __post_init__(self) -> None:
         if self.form not in FORMS:
@@ -87,6 +88,9 @@ class Recruitment:
         rows = rows if rng is None else rng.choice(rows, len(rows))
         per_recruit = outlook.b100 / outlook.rates["recruits"].sum()
         pairs = outlook.mmb[rows - self.lag], outlook.recruitment[rows]
+        if self.own_curve:
+            curve = Curve(self.form, *outlook.curve.tolist(), math.nan, per_recruit)  # type: ignore[call-arg,arg-type]
+            return curve._replace(sd=float(np.log(pairs[1] / curve(pairs[0])).std()))
         return fit_curve(self.form, *pairs, per_recruit, self.steepness)
 
     def draw(

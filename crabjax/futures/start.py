@@ -111,6 +111,10 @@ class Futures(Study[Evaluation]):
         return self.origin.model.last_year + 1 + np.arange(self.values.shape[2])
 
     @property
+    def msst_share(self) -> float:
+        return self.origin.model.reference_points.msst_share
+
+    @property
     def trajectories(self) -> pd.DataFrame:
         """A row for each policy, replicate and year."""
         index = pd.MultiIndex.from_product(list(self._axes().values()), names=list(self._axes()))
@@ -145,6 +149,10 @@ def recruitment_for(
 ) -> Recruitment:
     years = model.plain(model.reference_points.recruitment_years) if years is None else years
     recruitment = Recruitment(form, years, steepness, lag)
+    if form == "model":
+        if (own := model.recruitment.stock_recruit) is None:
+            raise InputError(f"{model.name} has no stock-recruit curve of its own.")
+        recruitment = Recruitment(own.form, years, None, own.lag, own_curve=True)
     rows = recruitment.rows(model.first_year, model.last_year)
     return replace(recruitment, years=as_ranges((model.first_year + rows).tolist()))
 

@@ -12,11 +12,12 @@ from crabjax.errors import InputError
 from crabjax.inference import checks, delta
 from crabjax.inference.checks import Check
 from crabjax.inference.execution.batch import Progress, Runner, Steps, meanwhile, silent
-from crabjax.inference.execution.points import DERIVED, TERMS, at_point, on_device
+from crabjax.inference.execution.points import DERIVED, GRADIENT, TERMS, at_point, on_device
 from crabjax.inference.execution.programs import fingerprint
 from crabjax.inference.laplace import differences, exact
 from crabjax.inference.laplace.large_fit import minimise_marginal
 from crabjax.inference.laplace.small_fit import fit_laplace
+from crabjax.inference.optimise import curvature
 from crabjax.inference.optimise.curvature import Curvature, analyse
 from crabjax.inference.optimise.search import Optimum, estimated, minimise, prepare
 from crabjax.inference.problem import Problem, within_years
@@ -103,6 +104,25 @@ def solve_all(
         checkpoints,
         lambda: progress(label, next(done), len(problems)),
     )
+
+
+def restore(problem: Problem, x: np.ndarray, end: Mapping[str, np.ndarray]) -> Solution:
+    """A fit that ended at `x`, examined again. Its gradient and Hessian are found if not given."""
+
+    def task() -> Steps[Solution]:
+        here, data = problem.starting_at(x), on_device(problem.data)
+        if problem.integration == "exact" or (problem.integration and "hessian" not in end):
+            return replace((yield from _fit(here, None, False, True, 0, silent)), problem=problem)
+        terms, gradient = yield from at_point(GRADIENT, problem, x, data)
+        index = estimated(problem.parameters)
+        found = {"x": x, "terms": terms, "gradient": gradient[index], "evaluations": np.array(0)}
+        if "hessian" not in end:
+            place = (x, index, problem.parameters.box(x, index), gradient[index])
+            found["hessian"] = yield from curvature.differences(problem, data, *place)
+        return (yield from _fit(problem, {**found, **end}, False, True, 0, silent))
+
+    with meanwhile(partial(derive, problem, x)):
+        return Runner().run([task])[0]
 
 
 def _run(

@@ -34,6 +34,7 @@ class Advice:
     completed_catch: float = math.nan
     completed_ofl: float = math.nan
     completed_catch_below: float = math.nan  # where the catch is known only as "<1"
+    msst_share: float = status.MSST_SHARE
 
     def summary(self) -> dict[str, Any]:
         """The fields, and all that follows from them. A determination may be None: unknown."""
@@ -41,7 +42,7 @@ class Advice:
         mmb = self.projected_mmb if self.overfished_by == "projection" else self.current_mmb
         overfished = overfishing = level = None
         if math.isfinite(ratio + mmb):
-            overfished = status.overfished(mmb, self.b_msy)
+            overfished = status.overfished(mmb, self.b_msy, self.msst_share)
             # Just above beta, the catch itself can take the stock below it.
             level = status.level(ratio, -math.inf if self.f_ofl > 0 else self.beta)
         if math.isfinite(self.completed_catch + self.completed_ofl):
@@ -52,7 +53,7 @@ class Advice:
             **asdict(self),
             "level": level,
             "status_ratio": ratio,
-            "msst": status.msst(self.b_msy),
+            "msst": status.msst(self.b_msy, self.msst_share),
             "abc": status.buffered_abc(self.ofl, self.buffer, self.max_abc),
             "overfished": overfished,
             "overfishing": overfishing,

@@ -4,6 +4,7 @@ import math
 
 from crabjax.model.units import POUNDS_PER_TONNE
 
+MSST_SHARE = 0.5
 AVERAGE_CATCH_SHARE = 0.9
 """The maximum ABC as a share of an OFL that is an average catch."""
 
@@ -13,13 +14,13 @@ def level(status_ratio: float, beta: float) -> str:
     return "a" if status_ratio > 1 else "b" if status_ratio > beta else "c"
 
 
-def msst(b_msy: float) -> float:
+def msst(b_msy: float, share: float = MSST_SHARE) -> float:
     """The minimum stock size threshold."""
-    return b_msy / 2
+    return share * b_msy
 
 
-def overfished(mmb: float, b_msy: float) -> bool:
-    return bool(mmb < msst(b_msy))
+def overfished(mmb: float, b_msy: float, share: float = MSST_SHARE) -> bool:
+    return bool(mmb < msst(b_msy, share))
 
 
 def overfishing(total_catch: float, ofl: float) -> bool:

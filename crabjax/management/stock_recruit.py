@@ -22,8 +22,17 @@ class Curve(NamedTuple):
     unfished_per_recruit: float  # spawning biomass
     at_limit: bool = False  # the data pushed an estimate to the end of its range
 
-    def __call__(self, spawners: Any) -> Any:
-        return self.a * spawners * np.exp(-_crowding(self.form, self.b * spawners))
+    def __call__(self, spawners: Any, xp: Any = np) -> Any:
+        return self.a * spawners * xp.exp(-_crowding(self.form, self.b * spawners, xp))
+
+    @classmethod
+    def through(
+        cls, form: str, unfished: Any, steepness: Any, per_recruit: Any, xp: Any = np
+    ) -> "Curve":
+        """The curve on which an unfished stock has `unfished` recruits."""
+        replacement = _replacement(form, steepness)
+        b = _crowding_for(form, replacement, xp) / (unfished * per_recruit)
+        return cls(form, replacement / per_recruit, b, math.nan, per_recruit)
 
     @property
     def steepness(self) -> float:
@@ -33,11 +42,11 @@ class Curve(NamedTuple):
 
     def steady_recruits(self, per_recruit: float) -> float:
         """The recruitment that replaces itself, at this spawning biomass per recruit."""
-        replacement = self.a * per_recruit
-        if replacement <= 1:
-            return 0.0
-        crowding = math.log(replacement) if self.form == "ricker" else replacement - 1
-        return crowding / (self.b * per_recruit)
+        return float(self.balance(per_recruit)) if self.a * per_recruit > 1 else 0.0
+
+    def balance(self, per_recruit: Any, xp: Any = np) -> Any:
+        """The same, but it goes smoothly below zero where the stock cannot replace itself."""
+        return _crowding_for(self.form, self.a * per_recruit, xp) / (self.b * per_recruit)
 
 
 class Yield(NamedTuple):
@@ -94,8 +103,13 @@ def maximum_yield(curve: Curve, per_recruit: Callable[[float], Yield]) -> tuple[
     return f_msy, steady(f_msy)
 
 
-def _crowding(form: str, density: Any) -> Any:
-    return density if form == "ricker" else np.log1p(density)
+def _crowding(form: str, density: Any, xp: Any = np) -> Any:
+    return density if form == "ricker" else xp.log1p(density)
+
+
+def _crowding_for(form: str, replacement: Any, xp: Any) -> Any:
+    """b S, when the stock just replaces itself."""
+    return xp.log(replacement) if form == "ricker" else replacement - 1
 
 
 def _replacement(form: str, steepness: float) -> float:

@@ -15,6 +15,7 @@ from crabjax.model.settings import (
     Settings,
     Sex,
     Value,
+    Within,
     Years,
     require_only,
 )
@@ -74,12 +75,43 @@ class RecruitSizes(SexRule):
         return self
 
 
+class StockRecruit(Settings):
+    """A curve from mature biomass to recruits. Unfished biomass is at the first year's rates."""
+
+    form: Literal["beverton-holt", "ricker"]
+    """The curve's shape."""
+    unfished: Annotated[Value, POSITIVE]
+    """The recruits of an unfished stock, both sexes together. [numbers]"""
+    steepness: Annotated[Value, Within(0.2, may_be_low=False)]
+    """The share of those that a fifth of unfished mature biomass gives."""
+    lag: int = Field(default=1, ge=1, le=30)
+    """The time from mating to the model year of the recruits. [years]"""
+    sd: Annotated[Value | None, POSITIVE] = None
+    """Makes the curve a lognormal density on the recruits, with this SD of their logarithms."""
+    years: Years = "all"
+    """The years in which that density applies."""
+    autocorrelation: Value = 0.0
+    """The correlation of one year's departure from the curve with the next's, in that density."""
+    bias_correction: Annotated[Value, SHARE] = 1.0
+    """With 1 the curve is that density's mean, and with 0 its median."""
+    component: str = "stock_recruit"
+    """The component of the objective under which that density is reported."""
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        of_density = (self.years, self.autocorrelation, self.bias_correction)
+        if self.sd is None and of_density != ("all", 0.0, 1.0):
+            raise ValueError("'years', 'autocorrelation' and 'bias_correction' need 'sd'")
+        return self
+
+
 class Recruitment(Settings):
     numbers: Annotated[Value, NOT_NEGATIVE]
-    """The recruits of each year, both sexes together. [numbers]"""
+    """The recruits of each year, both sexes together; or what multiplies a curve's. [numbers]"""
     male_share: Annotated[Value, SHARE] = 0.5
     """The share of recruits that are male. A model of one sex does not use it."""
     sizes: Rules[RecruitSizes] = ()
+    stock_recruit: StockRecruit | None = None
 
 
 class NaturalMortality(Rule):
@@ -111,6 +143,7 @@ GROWTH_FORMS: dict[str, tuple[str, ...]] = {
     "linear": ("intercept", "slope", "scale"),
     "power": ("coefficient", "exponent", "reference_size?", "scale"),
     "two_sizes": ("pre_molt", "post_molt", "scale"),
+    "von_bertalanffy": ("asymptote", "k", "scale?", "asymptote_sd?", "k_sd?"),
     "by_size": ("increment", "scale"),
     "matrix": ("matrix",),
 }
@@ -119,7 +152,7 @@ GROWTH_FORMS: dict[str, tuple[str, ...]] = {
 class Growth(SexRule):
     """Where a molting crab ends up: a form for the mean, and a distribution about it."""
 
-    form: Literal["linear", "power", "two_sizes", "by_size", "matrix"]
+    form: Literal["linear", "power", "two_sizes", "von_bertalanffy", "by_size", "matrix"]
     """How mean growth depends on the size before the molt."""
     intercept: Value | None = None
     """The mean increment is `intercept + slope * size`. [size]"""
@@ -135,6 +168,14 @@ class Growth(SexRule):
     """Two sizes before a molt, which with `post_molt` fix a power curve. [size]"""
     post_molt: tuple[Value, Value] | None = None
     """The mean sizes after a molt from those two sizes. [size]"""
+    asymptote: Annotated[Value | None, POSITIVE] = None
+    """The mean increment is `(asymptote - size) * (1 - exp(-k))`. [size]"""
+    k: Annotated[Value | None, POSITIVE] = None
+    """The rate at which crab near the asymptote. [per molt]"""
+    asymptote_sd: Annotated[Value | None, POSITIVE] = None
+    """Instead of `scale`: the asymptote is lognormal among crab, with this SD of its logarithm."""
+    k_sd: Annotated[Value | None, POSITIVE] = None
+    """Instead of `scale`: `k` is lognormal among crab, with this SD of its logarithm."""
     increment: Value | None = None
     """The mean increment of each bin. [size]"""
     matrix: tuple[tuple[float, ...], ...] | None = None
@@ -154,7 +195,15 @@ class Growth(SexRule):
     @model_validator(mode="after")
     def _has_its_fields(self) -> Self:
         require_only(self, self.form, GROWTH_FORMS)
+        if self.form == "von_bertalanffy" and self.by_individual == (self.scale is not None):
+            raise ValueError("give either 'scale', or else 'asymptote_sd', 'k_sd' or both")
+        if self.by_individual and self.small_increment_penalty:
+            raise ValueError("'small_increment_penalty' needs growth with a 'scale'")
         return self
+
+    @property
+    def by_individual(self) -> bool:
+        return (self.asymptote_sd, self.k_sd) != (None, None)
 
 
 class Probability(SexRule):
@@ -189,15 +238,27 @@ class InitialNumbers(Rule):
     """The crab in each size bin at the start of the first year. [numbers]"""
 
 
+class InitialFishing(Rule):
+    """A fishery in the equilibrium behind the first year. It has that year's gear."""
+
+    fleet: str
+    """The fleet that fishes."""
+    rate: Annotated[Value, NOT_NEGATIVE]
+    """The rate at which it captures fully selected crab. [per year]"""
+    season: str | None = None
+    """The season in which it fishes, if not the one of its first fishing rule."""
+
+
 class FirstYear(Settings):
     """Numbers at the start of the first year."""
 
     form: Literal["empty", "equilibrium", "given"] = "empty"
-    """Whether the stock starts empty, at an unfished equilibrium, or as given."""
+    """Whether the stock starts empty, at an equilibrium, or as given."""
     recruitment: Annotated[Value | None, NOT_NEGATIVE] = None
     """The yearly recruits behind the equilibrium, both sexes together. [numbers]"""
     male_share: Annotated[Value | None, SHARE] = None
     """The share of those recruits that are male."""
+    fishing: Rules[InitialFishing] | None = None
     spin_up: int | None = Field(default=None, ge=1)
     """Run this long from empty, instead of solving for the equilibrium. [years]"""
     numbers: Rules[InitialNumbers] | None = None
@@ -209,7 +270,7 @@ class FirstYear(Settings):
     def _has_its_fields(self) -> Self:
         needs = {
             "empty": (),
-            "equilibrium": ("recruitment", "male_share?", "spin_up?"),
+            "equilibrium": ("recruitment?", "male_share?", "fishing?", "spin_up?"),
             "given": ("numbers", "total?"),
         }
         require_only(self, self.form, needs)

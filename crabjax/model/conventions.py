@@ -38,6 +38,12 @@ FAULTS = {
     "misstated_priors": "the t, exponential and unscaled inverse priors are not the densities "
     "that they are named for",
     "uncut_ogive_bins": "a maturity bin that lies inside one model bin runs to that bin's end",
+    "initial_fishing_ignored": "the equilibrium behind the first year is unfished, whatever F is "
+    "given for it",
+    "rough_spawners_per_recruit": "the unfished biomass behind the stock-recruit curve ignores "
+    "the seasons and the sex ratio, and with one shell condition has every crab molt",
+    "autocorrelation_skips_curve": "a recruitment is drawn towards the last one, and not towards "
+    "the last one's departure from the stock-recruit curve",
     "peeled_deviations_penalised": "deviations of peeled years stay in the priors and zero-sum "
     "penalties, at their start values",
 }

@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import model_validator
 
+from crabjax.model.extension.functions import Function
 from crabjax.model.settings import (
     SHARE,
     Formula,
@@ -22,6 +23,7 @@ FORMS: dict[str, tuple[str, ...]] = {
     "double_normal": ("peak", "width", "peak_down", "width_down", "floor?", "floor_down?"),
     "spline": ("knots", "knot_values", "link?", "flat_outside?"),
     "by_size": ("values", "bins?", "below?", "above?"),
+    "python": ("function", "arguments?"),
 }
 
 
@@ -70,6 +72,10 @@ class Curve(Settings):
     """The value in bins below the first of `bins`."""
     above: float | None = None
     """The value in all other bins outside `bins`."""
+    function: Function | None = None
+    """A JAX function of the sizes, and then of `arguments`."""
+    arguments: tuple[Value, ...] | None = None
+    """The values that `function` takes after the sizes."""
     one_at_size: float | None = None
     """Rescale the curve to be 1 at this size. [size]"""
     one_at_bin: int | None = None

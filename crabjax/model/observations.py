@@ -5,10 +5,21 @@ from collections.abc import Iterator
 from itertools import pairwise, takewhile
 from typing import Annotated, Any, ClassVar, Literal, Self
 
+import numpy as np
 import pandas as pd
 from pydantic import Field, model_validator
 
-from crabjax.model.settings import NOT_NEGATIVE, POSITIVE, Maturity, Settings, Sex, Shell, Value
+from crabjax.model.extension.functions import Function
+from crabjax.model.settings import (
+    NOT_NEGATIVE,
+    POSITIVE,
+    Maturity,
+    Settings,
+    Sex,
+    Shell,
+    Value,
+    require_only,
+)
 
 Fate = Literal["total", "retained", "discarded"]
 Form = Literal["independent", "random_walk", "ar1"]  # of a random process
@@ -187,8 +198,9 @@ class IncrementSeries(Series):
         yield (rows["increment"] + self.offset == 0) & (self.weight > 0), "the increment is 0"
         if self.likelihood == "lognormal" and self.weight > 0:
             yield ~(rows["cv"] > 0), "a lognormal increment needs a positive cv"
-        if any(r.form in ("by_size", "matrix") and r.sex in (None, self.sex) for r in model.growth):
-            yield None, "increments need growth that is a formula in size"
+        rules = [rule for rule in model.growth if rule.sex in (None, self.sex)]
+        if any(rule.form in ("by_size", "matrix") or rule.by_individual for rule in rules):
+            yield None, "increments need growth that is a formula in size, with a 'scale'"
 
 
 class MaturitySeries(Series):
@@ -247,6 +259,32 @@ class CovariateSeries(Series):
     """The time from the indicator to its effect. [years]"""
     form: Form = "ar1"
     """The random process that the indicator's true values follow."""
+
+
+class CustomSeries(Series):
+    """Data of any other kind, which a Python function predicts."""
+
+    table = "custom"
+    columns = {**_SERIES, "value": REQUIRED, "sd": 1.0, "x": 0.0}  # x is the function's own
+    function: Function
+    """A JAX function of the stock, the rows and `arguments`, which predicts each row."""
+    arguments: tuple[Value, ...] = ()
+    """The values that `function` takes after the rows, each in the rows' years."""
+    likelihood: Literal["normal", "lognormal", "python"] = "normal"
+    """The distribution of the errors. For the lognormal, `sd` is on the log scale."""
+    nll: Function | None = None
+    """For `python`, a JAX function of observed, predicted and sd, which gives each row's term."""
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        require_only(self, self.likelihood, {"normal": (), "lognormal": (), "python": ("nll",)})
+        return self
+
+    def faults(self, model: Any, rows: pd.DataFrame) -> Faults:
+        yield ~np.isfinite(rows["value"] + rows["x"]), "the value or x is not a number"
+        yield ~(np.isfinite(rows["sd"]) & (rows["sd"] > 0)), "the sd must be positive"
+        if self.likelihood == "lognormal":
+            yield rows["value"] <= 0, "a lognormal value must be positive"
 
 
 def check_edges(edges: tuple[float, ...] | None) -> None:

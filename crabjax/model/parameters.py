@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from crabjax.model.extension.functions import Function
 from crabjax.model.settings import (
     NOT_NEGATIVE,
     POSITIVE,
@@ -94,6 +95,10 @@ class Penalty(Density):
     """The formula that is penalised."""
     curve: Annotated[str | None, Holds.CURVE] = None
     """Instead, the name of a curve, which is taken in the first of `years`."""
+    function: Function | None = None
+    """Instead, a JAX function of the stock and of `arguments`, which gives the term itself."""
+    arguments: tuple[Value, ...] = ()
+    """The values that `function` takes after the stock."""
     log: bool = False
     """Whether the density applies to the logarithm."""
     years: Years | None = None
@@ -105,8 +110,13 @@ class Penalty(Density):
 
     @model_validator(mode="after")
     def _has_one_subject(self) -> Self:
-        if (self.of is None) == (self.curve is None):
-            raise ValueError("a penalty needs either 'of' or 'curve'")
+        if sum(subject is not None for subject in (self.of, self.curve, self.function)) != 1:
+            raise ValueError("a penalty needs either 'of' or 'curve', or else 'function'")
+        shaping = (self.distribution != "squares", self.differences, self.log, self.bins)
+        if self.function and any(shaping):
+            raise ValueError("'function' gives the whole term, and takes only a weight and years")
+        if self.arguments and not self.function:
+            raise ValueError("'arguments' are those of a 'function'")
         if self.distribution in ("uniform", "beta"):
             raise ValueError(f"'{self.distribution}' needs bounds, so it can only be a prior")
         return self

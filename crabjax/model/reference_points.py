@@ -30,6 +30,8 @@ class ReferencePoints(Settings):
     """The share of B_MSY at which the control rule's sloping line would reach F = 0."""
     beta: float = 0.25
     """The share of B_MSY at or below which the directed fishery is closed."""
+    msst_share: float = Field(default=0.5, gt=0, le=1)
+    """The minimum stock size threshold, as a share of B_MSY."""
     buffer: float | None = Field(default=None, ge=0, lt=1)
     """The ABC is (1 - buffer) times the OFL."""
     f_is: Literal["fully_selected", "largest"] = "fully_selected"

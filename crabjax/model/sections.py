@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
-from pydantic import BeforeValidator, ConfigDict, Field, field_validator
+from pydantic import BeforeValidator, ConfigDict, Field, InstanceOf, field_validator
 
 from crabjax.errors import InputError
 from crabjax.model import biology, observations
@@ -16,6 +16,7 @@ from crabjax.model import conventions as known
 from crabjax.model.curves import Curve
 from crabjax.model.data_tables import Tables, complete_tables
 from crabjax.model.editing.blocks import Blocks, catch_rows
+from crabjax.model.editing.estimates import Earlier
 from crabjax.model.fleets import Fleet
 from crabjax.model.parameters import Parameter, Penalty
 from crabjax.model.ranges import check_ranges, expand, is_plain
@@ -67,6 +68,7 @@ class Origin(Settings):
     possible: tuple[str, ...] = ()  # a release of each version whose files look like these
     settled: bool = Field(default=False, exclude=True)  # whether the objective has been consulted
     file: Path | None = Field(default=None, exclude=True)  # the main one
+    varied: tuple[str, ...] = Field(default=(), exclude=True)  # parameters that a variation fixed
 
     def sentence(self) -> str:
         if self.version is None:
@@ -133,6 +135,7 @@ class Sections(Settings):
     maturity: Named[observations.MaturitySeries] = ()
     tags: Named[observations.TagSeries] = ()
     covariates: Named[observations.CovariateSeries] = ()
+    custom: Named[observations.CustomSeries] = ()
     tables: Mapping[str, pd.DataFrame] = Field(default={}, validate_default=True, repr=False)
     penalties: Named[Penalty] = ()
     random: dict[str, observations.Form] = {}
@@ -143,6 +146,7 @@ class Sections(Settings):
     """The corrected form of sections that have a fault written into them."""
     origin: Origin | None = Field(default=None, repr=False)
     sources: dict[str, str] = {}  # the SHA-256 of each input file
+    earlier: InstanceOf[Earlier] | None = Field(default=None, exclude=True, repr=False)
     # Puts a setting's file and line before a message that starts with its path.
     locate: Callable[[str], str] | None = Field(default=None, exclude=True, repr=False)
 

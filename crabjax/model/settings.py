@@ -145,6 +145,14 @@ class Rule(Settings):
     """The shell condition that it applies to."""
 
 
+class Unused(ValueError):
+    """Settings that belong to another form."""
+
+    def __init__(self, form: str, names: list[str]) -> None:
+        super().__init__(f"'{form}' does not use {', '.join(repr(name) for name in names)}")
+        self.names = names
+
+
 def require_only(settings: Settings, form: str, needs: Mapping[str, tuple[str, ...]]) -> None:
     """Check that the fields which `form` needs are set, and those of other forms are not.
 
@@ -163,7 +171,7 @@ def require_only(settings: Settings, form: str, needs: Mapping[str, tuple[str, .
     others = {name for entries in needs.values() for name in fields(entries)} - fields(needs[form])
     unused = sorted(name for name in others if getattr(settings, name) is not None)
     if unused:
-        raise ValueError(f"'{form}' does not use {', '.join(repr(name) for name in unused)}")
+        raise Unused(form, unused)
 
 
 class Marks(NamedTuple):
@@ -187,3 +195,11 @@ def marks_of(kind: Any) -> dict[str, Marks]:
         listed = any(get_origin(part) is tuple and holds in inside(part) for part in parts)
         found[name] = Marks(holds, limits, listed)
     return found
+
+
+def settings_in(annotation: Any) -> Iterator[type[Settings]]:
+    """The groups of settings that a field may hold."""
+    if isinstance(annotation, type) and issubclass(annotation, Settings):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from settings_in(argument)

@@ -51,6 +51,23 @@ def describe(model: Model, stored: Mapping[str, float]) -> dict[str, pd.DataFram
     return {name: table for name, table in tables.items() if len(table)}
 
 
+def last_curves(model: Model, stored: Mapping[str, float]) -> pd.DataFrame:
+    """Each curve over size in its last period, with the mean growth increment."""
+    tables = describe(model, stored)
+    gear, growth = tables["selectivity"], tables["growth"].rename(columns={"sex": "crab"})
+    growth["value"] = growth["probability"] * (growth["new_size"] - growth["size"])
+    parts = [
+        gear.assign(curve=gear["fleet"] + " " + gear["curve"]),
+        tables.get("molting"),
+        growth.groupby(["crab", "years", "size"], as_index=False, sort=False)["value"]
+        .sum()
+        .assign(curve="mean increment"),
+    ]
+    table = pd.concat(parts, ignore_index=True)[["curve", "crab", "years", "size", "value"]]
+    last = table["years"].str.extract(r"(\d+)$")[0].astype(int)
+    return table[last == last.groupby([table["curve"], table["crab"]]).transform("max")]
+
+
 def _arrays(engine: Engine, x: jax.Array, data: Data) -> dict[str, Any]:
     state, parts = engine.state(x, data), engine.likelihoods
     fits = engine.predictions(x, data, state)

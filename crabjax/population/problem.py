@@ -1,10 +1,7 @@
 """A size-structured model as a `Problem`."""
 
-import hashlib
-import inspect
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from types import CodeType, FunctionType, ModuleType
 from typing import Any, cast
 
 import jax.numpy as jnp
@@ -23,6 +20,8 @@ from crabjax.inference.problem import (
 from crabjax.model.checking.whole import check_model
 from crabjax.model.editing.faults import IN_SETTINGS
 from crabjax.model.editing.random import spelt_out
+from crabjax.model.extension.functions import require_supplied
+from crabjax.model.extension.hashing import fingerprint
 from crabjax.model.formula import names_in, parse_formula
 from crabjax.model.settings import formulas_in
 from crabjax.model.stock import Model
@@ -34,14 +33,17 @@ from crabjax.population.indexing.rules import Scope
 from crabjax.population.indexing.stock import Builder, State
 from crabjax.population.likelihoods.increments import SmallIncrements
 from crabjax.population.likelihoods.penalties import Penalties
+from crabjax.population.likelihoods.python import PythonPenalties, StockView
 from crabjax.population.likelihoods.random import Deviations, processes
 from crabjax.population.likelihoods.samples import Seen, Views
 from crabjax.population.likelihoods.source import Source, sources
+from crabjax.population.likelihoods.stock_recruit import AboutTheCurve
 from crabjax.population.predictions import Predictions
 from crabjax.population.reference.points import SWITCHED_FAULTS, ReferencePoints
 
-_FAULTS_IN_AVERAGES = {"capture_rate_shared_by_shells", "effort_left_out_of_mean_f"}
-_FAULTS_IN_AVERAGES |= {"whole_f_for_each_fleet"}
+_FAULTS_IN_PROGRAM = {"capture_rate_shared_by_shells", "effort_left_out_of_mean_f"}
+_FAULTS_IN_PROGRAM |= {"whole_f_for_each_fleet", "initial_fishing_ignored"}
+_FAULTS_IN_PROGRAM |= {"rough_spawners_per_recruit"}
 Parameters = Float[Array, " parameter"]
 
 
@@ -84,7 +86,7 @@ def predictions_of(model: Model, start: Mapping[str, float] | None) -> Predictio
 
 def for_corrected_ofl(model: Model, problem: Problem) -> Problem | None:
     """The model's problem with corrected reference points, if that needs only other data."""
-    if model.corrections or set(model.conventions) & (_FAULTS_IN_AVERAGES | IN_SETTINGS):
+    if model.corrections or set(model.conventions) & (_FAULTS_IN_PROGRAM | IN_SETTINGS):
         return None
     return replace(problem, data={**problem.data, "faults": np.zeros_like(problem.data["faults"])})
 
@@ -92,6 +94,7 @@ def for_corrected_ofl(model: Model, problem: Problem) -> Problem | None:
 def build_scope(
     model: Model, start: Mapping[str, float] | None = None, roomy: bool = False
 ) -> Scope:
+    require_supplied(model)
     model = check_model(spelt_out(model)).resolved()
     elements = model.elements()
     names = tuple(elements["name"])
@@ -109,45 +112,6 @@ def build_scope(
     )
     table = ParameterTable(names, *stored.T.copy(), phase, random & (phase > 0))  # type: ignore[call-arg]
     return Scope(model, table, Lifetimes(model, elements), Room(model if roomy else None))
-
-
-def fingerprint(structure: Any) -> str:
-    """A hash of everything in an object, its functions' code too, and the same in any process."""
-    digest, seen = hashlib.sha256(), set()
-
-    def add(item: Any) -> None:
-        digest.update(type(item).__name__.encode())
-        if isinstance(item, np.ndarray):
-            digest.update(f"{item.shape}{item.dtype}".encode() + item.tobytes())
-        elif isinstance(item, list | tuple):
-            digest.update(f"{len(item)}".encode())
-            for part in item:
-                add(part)
-        elif isinstance(item, dict):
-            add(list(item.items()))
-        elif isinstance(item, FunctionType) and item not in seen:
-            seen.add(item)  # it may call itself
-            used = inspect.getclosurevars(item)
-            add(
-                [
-                    item.__code__,
-                    item.__defaults__,
-                    item.__kwdefaults__,
-                    used.nonlocals,
-                    used.globals,
-                ]
-            )
-        elif isinstance(item, CodeType):
-            add([item.co_code, item.co_consts, item.co_names])
-        elif isinstance(item, FunctionType | ModuleType | type):
-            digest.update(item.__name__.encode())
-        elif hasattr(item, "__dict__"):
-            add(vars(item))
-        else:
-            digest.update(repr(item).encode())
-
-    add(structure)
-    return digest.hexdigest()
 
 
 class Engine:
@@ -184,9 +148,10 @@ class Engine:
 
     def _given(self, state: State, data: Data) -> Iterator[tuple[str, Any, tuple[Seen, Data]]]:
         views = self.views(state, data["last_year"])
+        stock = StockView(self.reference_points, state, data)
         for name, part in self.likelihoods.items():
             kept = part.kept_from <= data["last_year"]
-            yield name, part, (views, {**data.get(name, {}), "kept": kept})
+            yield name, part, (views, {**data.get(name, {}), "kept": kept, "stock": stock})
 
     def derived(self, x: Parameters, data: Data) -> dict[str, Array]:
         return self.reference_points(self.state(x, data), data)
@@ -223,6 +188,8 @@ def build_engine(scope: Scope, every_series: bool = False) -> tuple[Engine, Data
         ("penalties", Penalties(builder)),
         ("deviations", Deviations(builder)),
         ("small_increments", SmallIncrements(builder)),
+        ("stock_recruit", AboutTheCurve(builder)),
+        ("python", PythonPenalties(builder)),
     ):
         if len(part.term):
             likelihoods[name] = part

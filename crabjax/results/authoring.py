@@ -83,7 +83,7 @@ def _size_structured(
     if not isinstance(own, Model):
         raise InputError(f"Only a size-structured model can be {done}, and {own.name} is not one.")
     own = settled(own)
-    start = Setup.of(own, parameters, corrected).start or {}
+    start, own = Setup.of(own, parameters, corrected).start or {}, own.but(earlier=None)
     own = spelt_out(own) if start else own  # the values may include those of random processes
     return own.corrected() if corrected else own, start
 

@@ -2,10 +2,10 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ import pandas as pd
 from crabjax import runtime
 from crabjax.errors import MOST_REFITS, InputError, require_count, require_seed
 from crabjax.formats.load import write_parameters
+from crabjax.formats.saved import SavedPoint, saved_model
 from crabjax.inference.checks import Check, Judged, all_passed, at_bounds
 from crabjax.inference.execution.batch import Progress, Runner
 from crabjax.inference.laplace.differences import means
@@ -21,19 +22,22 @@ from crabjax.inference.result import Point, Solution
 from crabjax.inference.solve import derive, solve
 from crabjax.inference.solve import evaluate as evaluate_problem
 from crabjax.model.editing.random import forms_of, parameter_name
+from crabjax.model.extension.functions import Functions, functions_in
 from crabjax.model.parameters import SCALE_COLUMNS, to_natural
 from crabjax.model.stock import Model
 from crabjax.model.tiers.stocks import Tier4Model
 from crabjax.results.calls import public, reporting
 from crabjax.results.loading import AnyModel, Parameters, load
-from crabjax.results.optima import STARTS, Account, search_from
+from crabjax.results.optima import QUANTITIES, STARTS, Account, search_from
 from crabjax.results.plausibility import result_checks
+from crabjax.results.reopening import fit_behind, reopened, saved_point
 from crabjax.results.setup import Setup
 from crabjax.store.files import plain
-from crabjax.store.folder import ResultFolder
+from crabjax.store.folder import MANIFEST, ResultFolder
 
 STRONG_CORRELATION = 0.9
 _ROLES = {"sd": "process_sd", "correlation": "process_correlation", "effect": "effect"}
+OPTIMA = ["optimum", "objective", *QUANTITIES, "times_found", "barrier"]
 _Z_95 = 1.959963984540054
 
 
@@ -130,12 +134,14 @@ class Evaluation(Judged):
     def heading(self) -> dict[str, Any]:
         """What every summary of this model starts with."""
         units, origin = self.model.units, self.model.origin
+        functions = {one.name: one.hash for one in functions_in(self.model)}
         return {
             "model": self.model.name,
             "origin": origin and origin.summary(),
             "units": {"biomass": units.biomass, "numbers": units.numbers},
             "faults": self.model.faults(),
             "corrected_ofl": self.corrected_ofl,
+            **({"functions": functions} if functions else {}),
         }
 
     def summary(self) -> dict[str, Any]:
@@ -161,7 +167,11 @@ class Evaluation(Judged):
             "timeseries": self.timeseries,
         } | ({"processes": self.processes} if has_processes(self.model) else {})
 
+    def _saved(self) -> SavedPoint:
+        return saved_point(self.setup, self.point, {}, None)
+
     def _write(self, folder: ResultFolder, command: str) -> None:
+        self._saved().write(folder, command)
         folder.write(command, self._tables(), self.summary())
 
 
@@ -172,6 +182,7 @@ class Fit(Evaluation):
     point: Solution
     means: Mapping[str, np.ndarray] | None = None  # over the random processes, if asked for
     account: Account | None = None  # of the search that chose this optimum, if any
+    _recalled: Mapping[str, Any] = field(default_factory=dict)  # of that search, once reopened
 
     @classmethod
     def of(cls, setup: Setup, solution: Solution) -> "Fit":
@@ -183,15 +194,28 @@ class Fit(Evaluation):
 
     @cached_property
     def checks(self) -> tuple[Check, ...]:
-        rivals = self.account.rivals(but_first=False) if self.account else ()
-        return (*super().checks, *rivals)
+        return (*super().checks, *self._rivals)
+
+    @property
+    def _rivals(self) -> list[Check]:
+        if self.account is None:
+            return [Check(**one) for one in self._recalled.get("rivals", ())]
+        return list(self.account.rivals(but_first=False))
+
+    @cached_property
+    def _search(self) -> Mapping[str, Any]:
+        if self.account is None:
+            return self._recalled
+        optima = self.account.optima.drop(columns=["runs", "reported"]).to_dict("records")
+        rivals = list(map(asdict, self._rivals))
+        return {"optima": optima, "search": self.account.effort, "rivals": rivals}
 
     @property
     def optima(self) -> pd.DataFrame:
         """Those that a search found, from the lowest up."""
-        if self.account is None:
+        if not self._search:
             raise InputError("This fit made no search. Use crabjax.fit(model, search=True).")
-        return self.account.optima.drop(columns=["runs", "reported"])
+        return pd.DataFrame(self._search["optima"], columns=OPTIMA).astype({"barrier": float})
 
     @property
     def converged(self) -> bool:
@@ -241,9 +265,11 @@ class Fit(Evaluation):
         }
         if self.means is not None:
             fitted["bias_corrected"] = _with_parts_together(self.means)
-        if self.account is not None:
-            fitted |= {"optima": self.optima.to_dict("records"), "search": self.account.effort}
+        fitted |= {key: value for key, value in self._search.items() if key != "rivals"}
         return {**super().summary(), **plain(fitted)}
+
+    def _saved(self) -> SavedPoint:
+        return saved_point(self.setup, self.point, {"search": self._search}, self.means)
 
     def _write(self, folder: ResultFolder, command: str) -> None:
         if self.model.origin is not None and not has_processes(self.model):
@@ -300,13 +326,17 @@ def fit(
 
     From the model's initial values the phases are fitted in turn. Given `parameters` are
     taken to be near an optimum, so all are freed at once, and phases are the second attempt.
+    A result folder's fit is opened, and not made again.
     `random` is as in `load`, and `bias_correct` adds `.means` over those processes.
     `laplace="exact"` integrates them out with automatic derivatives, rather than differences.
     `search` goes on to look for the best of several optima, with so many scattered `starts`.
     """
     require_count("starts", starts, 0, MOST_REFITS)
     require_seed(seed)
-    setup = Setup.of(load(model, random=random), parameters, corrected, laplace)
+    model = load(model, random=random)
+    if parameters is None and not search and (earlier := fit_behind(model, corrected, laplace)):
+        return _fit_again(earlier, model, bias_correct, device, out)
+    setup = Setup.of(model, parameters, corrected, laplace)
     if bias_correct:
         require_processes(setup.model, "a bias correction")
     with runtime.on_device(device), reporting(progress) as report:
@@ -314,7 +344,7 @@ def fit(
         asked: dict[str, Any] = {"seed": seed, "starts": starts} if search else {}
         folder = setup.claim(out, "fit", bias_correct=bias_correct or None, **asked)
         checkpoints = folder.checkpoints if folder else None
-        found = solve(problem, phased=parameters is None, checkpoints=checkpoints, progress=report)
+        found = solve(problem, phased=setup.start is None, checkpoints=checkpoints, progress=report)
         if search:
             optima = search_from(
                 setup, found, starts, seed, checkpoints=checkpoints, progress=report
@@ -324,9 +354,59 @@ def fit(
             result = replace(result, means=corrected_means(result.point))
     if folder is not None:
         result._write(folder, "fit")
+    return _judged(result)
+
+
+def _judged(result: Fit, stacklevel: int = 5) -> Fit:
     headline = "This fit is not to be trusted." if result.converged else "The fit did not converge."
-    warn_unless_trusted(headline, result.checks)
+    warn_unless_trusted(headline, result.checks, stacklevel)
     return result
+
+
+def _fit_again(
+    earlier: Path, model: AnyModel, bias_correct: bool, device: str | None, out: str | Path | None
+) -> Fit:
+    with runtime.on_device(device):
+        result = cast(Fit, _opened(earlier, model))
+        if bias_correct and result.means is None:
+            require_processes(result.model, "a bias correction")
+            result = replace(result, means=corrected_means(result.point))
+    if out is not None and Path(out).resolve() != earlier.resolve():
+        folder = result.setup.claim(out, "fit", bias_correct=bias_correct or None)
+        result._write(cast(ResultFolder, folder), "fit")
+    return _judged(result, 6)
+
+
+@public
+def open(
+    folder: str | Path,
+    model: AnyModel | str | Path | None = None,
+    *,
+    functions: Functions = (),
+    device: str | None = None,
+) -> Evaluation:
+    """The `Fit` in a result folder, with no refit; or the `Evaluation`, if that is all it holds.
+
+    A folder from release 0.1.0 needs its `model`. `functions` are those in Python that it uses.
+    """
+    folder = Path(folder)
+    if not (folder / MANIFEST).is_file():
+        raise InputError(f"{folder} is not a result folder. Write one with --out, or out=.")
+    own = load(saved_model(folder) if model is None else model, functions=functions)
+    with runtime.on_device(device):
+        result = _opened(folder, own)
+    warn_unless_trusted("This result is not to be trusted.", result.checks)
+    return result
+
+
+def _opened(folder: Path, model: AnyModel) -> Evaluation:
+    setup, point, saved = reopened(folder, model)
+    peel = setup.problem().years[-1] - point.problem.years[-1] if not saved.facts["fitted"] else 0
+    corrected_ofl = _corrected_ofl(setup, point, peel)
+    if not isinstance(point, Solution):
+        return Evaluation(setup, point, corrected_ofl)
+    means = {k.partition("/")[2]: v for k, v in saved.arrays.items() if k.startswith("means/")}
+    return Fit(setup, point, corrected_ofl, means or None, None, saved.facts.get("search", {}))
 
 
 def verdict(checks: tuple[Check, ...]) -> dict[str, Any]:

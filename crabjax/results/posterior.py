@@ -192,6 +192,7 @@ class Posterior(Judged):
         )
 
     def _write(self, folder: ResultFolder) -> None:
+        self.fit._saved().write(folder, "sample")
         with folder.writing("sample/draws.nc") as scratch:
             tree = diagnostics.to_tree(self.draws, self.fit.point.problem.years)
             tree.to_netcdf(scratch)

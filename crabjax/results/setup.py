@@ -4,29 +4,31 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from crabjax.errors import InputError
 from crabjax.formats.load import read_parameters
+from crabjax.formats.saved import SavedPoint, claim, remembering, saved_model
 from crabjax.formats.tier_models import read_estimates
 from crabjax.inference.checks import Check
 from crabjax.inference.problem import Problem
 from crabjax.model.checking.remarks import Remark
 from crabjax.model.checking.review import review
 from crabjax.model.checking.whole import check_model
+from crabjax.model.editing.estimates import carried
 from crabjax.model.editing.random import spelt_out
 from crabjax.model.parameters import SCALE_COLUMNS, to_natural
 from crabjax.model.stock import Model
-from crabjax.model.tiers.stocks import Tier4Model, Tier5Model, TierModel
+from crabjax.model.tiers.stocks import Tier4Model, Tier5Model
 from crabjax.population.problem import build_problem, for_corrected_ofl
 from crabjax.results.loading import AnyModel, Parameters, load, warn_of
 from crabjax.results.plausibility import stock_checks
 from crabjax.results.versions import settled
 from crabjax.smoother.tier4_problem import tier4_problem
 from crabjax.store.files import digest
-from crabjax.store.folder import ResultFolder
+from crabjax.store.folder import MANIFEST, ResultFolder
 
 
 class Family(NamedTuple):
@@ -77,10 +79,15 @@ class Setup:
             raise InputError(f"{model.name} is in Tier 5, which has nothing to fit. Use assess.")
         if laplace not in (None, "differences", "exact"):
             raise InputError(f"The Laplace derivatives are differences or exact, not {laplace!r}.")
-        model = _FAMILIES[type(model)].prepared(model)
-        if isinstance(parameters, str | Path):
-            parameters = _FAMILIES[type(model)].read_parameters(model, Path(parameters))
-        elif parameters is not None:
+        earlier, model = model.earlier, _FAMILIES[type(model)].prepared(remembering(model, None))
+        assert not isinstance(model, str | Path | Tier5Model)
+        if parameters is None:
+            parameters = earlier.estimates if earlier else None
+        elif isinstance(parameters, str | Path):
+            parameters = _from_file(model, Path(parameters))
+        elif hasattr(parameters, "model"):
+            parameters = _from_result(cast(Any, parameters).parameters, parameters.model, model)
+        else:
             parameters = {name: float(value) for name, value in parameters.items()}
             if unknown := sorted(set(parameters) - set(model.elements()["name"])):
                 raise InputError(f"The model has no parameter called {', '.join(unknown)}.")
@@ -140,18 +147,19 @@ class Setup:
         start = None if self.start is None else digest(sorted(self.start.items()))
         settings = {"parameters": start, "corrected": self.corrected, **settings}
         settings |= {"laplace": "exact"} if self.exact_laplace else {}
-        return ResultFolder.claim(out, command, inputs_of(self.model), settings, seed)
+        return claim(out, self.model, command, settings, seed)
 
 
-def inputs_of(model: AnyModel) -> dict[str, str]:
-    """The hashes that a result folder records."""
-    return {**model.sources, "model settings and data": _model_digest(model)}
+def _from_file(model: Any, path: Path) -> Mapping[str, float]:
+    if not (path / MANIFEST).is_file():
+        return _FAMILIES[type(model)].read_parameters(model, path)
+    if (point := SavedPoint.read(path)) is None:
+        raise InputError(f"{path} holds no finished fit to start from.")
+    return _from_result(point.stored, saved_model(path, required=False) or model, model)
 
 
-def _model_digest(model: AnyModel) -> str:
-    """Notices a model that was edited in Python, whose files are unchanged."""
-    if isinstance(model, TierModel):
-        return digest(model.content())
-    tables = "".join(model.tables[name].to_csv() for name in sorted(model.tables))
-    settings = model.model_dump_json(exclude={"tables", "sources"})
-    return digest(settings, tables)
+def _from_result(stored: Mapping[str, float], source: Any, model: Any) -> dict[str, float]:
+    """What the model fixes stays as the model has it."""
+    if not (found := carried(stored, source, model)):
+        raise InputError(f"{model.name} estimates none of the parameters of {source.name}.")
+    return found

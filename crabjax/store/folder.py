@@ -19,6 +19,7 @@ from crabjax.version import __version__
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
+SAVED_MODEL = "saved-model"
 _LOCK = ".lock"
 # What a command writes, where that is more than the folder of its name.
 _WRITTEN = {"assess": ("report.html", "summary.json", "tables", "figures")}
@@ -71,7 +72,7 @@ class ResultFolder:
             "inputs": dict(inputs),
         }
         self._lock()
-        earlier = self._manifest()
+        earlier = self.manifest()
         runs = earlier.get("runs", {})
         changed = _differences(manifest, earlier) if earlier else []
         changed += _differences(run, runs.get(command, run))
@@ -103,7 +104,7 @@ class ResultFolder:
         except OSError as error:
             raise explained(error, f"Results in {self.path}", "cannot be written") from None
 
-    def _manifest(self) -> dict[str, Any]:
+    def manifest(self) -> dict[str, Any]:
         file = self.path / MANIFEST
         if not file.is_file():
             return {}
@@ -116,7 +117,7 @@ class ResultFolder:
         return manifest
 
     def require_known_format(self) -> None:
-        version = self._manifest().get("format_version", FORMAT_VERSION)
+        version = self.manifest().get("format_version", FORMAT_VERSION)
         if version != FORMAT_VERSION:
             raise InputError(
                 f"{self.path} holds results of format {version}, and this release reads format "

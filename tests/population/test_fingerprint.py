@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from crabjax.population.problem import fingerprint
+from crabjax.model.extension.hashing import fingerprint
 
 
 def scaled_by(factor):

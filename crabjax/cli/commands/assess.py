@@ -22,7 +22,7 @@ def assess(
     chains: Annotated[int, Option(min=1, help="Chains to run.")] = 4,
     draws: Annotated[
         int | None,
-        Option(min=4, help="From each chain. The default is 1000, or 2000 if those fail."),
+        Option(min=4, help="From each chain. By default, until they have mixed."),
     ] = None,
     warmup: Annotated[int, Option(min=0, help="Draws to tune each chain with.")] = 200,
     target_accept: Annotated[float, Option(help="Higher means fewer divergences.")] = 0.9,

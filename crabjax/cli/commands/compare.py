@@ -1,4 +1,4 @@
-"""`crabjax compare` and `verify`: results beside one another, or beside their author's."""
+"""`crabjax compare`, `bridge` and `verify`: results beside one another, or their author's."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,32 +10,102 @@ import crabjax
 from crabjax.cli import options, output
 from crabjax.cli.output import Summary, number
 
-_MOST_DECIMALS = 10
+_MOST_DECIMALS, _MOST_DIFFERENCES = 10, 20
 
 
 def compare(
     results: Annotated[
-        list[Path], Argument(metavar="DIR...", help="Result folders; the first is the baseline.")
+        list[str],
+        Argument(metavar="MODEL...", help="Result folders or models; the first is the baseline."),
     ],
+    label: Annotated[
+        list[str] | None, Option(metavar="TEXT", help="A name for each, in order. Repeatable.")
+    ] = None,
+    settings: options.Set = None,
+    corrected: options.Corrected = False,
+    device: options.Device = None,
     out: options.Out = None,
+    seed: options.Seed = 0,
     as_json: options.Json = False,
 ) -> None:
-    """Set several fits side by side: components, parameter counts and management quantities."""
-    output.finish(crabjax.compare(results, out=out).summary(), as_json, _describe_comparison)
+    """Set models side by side: their differences, likelihoods and management quantities."""
+    how = {"settings": options.settings_in(settings), "corrected": corrected, "device": device}
+    found = crabjax.compare(results, labels=label, out=out, **how)
+    output.finish(found.summary(), as_json, _describe_comparison)
 
 
 def _describe_comparison(summary: Summary) -> Iterator[str]:
     labels = list(summary["results"])
+    for label in labels[1:]:
+        own = [row for row in summary["differences"] if row["result"] == label]
+        if summary["results"][label]["comparable"] is not None:
+            yield f"{label} differs from {labels[0]} in{':' if own else ' no setting or data.'}"
+        for row in own[:_MOST_DIFFERENCES]:
+            before = f"{row['first']} -> " * (row["kind"] == "setting")
+            yield f"  {row['what']}: {before}{row['value']}"
+        if len(own) > _MOST_DIFFERENCES:
+            yield f"  and {len(own) - _MOST_DIFFERENCES} more, which --out and --json list"
+    yield ""
     for table, name, value, form in (
         ("components", "component", "value", ".3f"),
         ("quantities", "quantity", "estimate", ".8g"),
     ):
-        cells = {(row[name], row["result"]): row[value] for row in summary[table]}
-        names = dict.fromkeys(k for (k, _), cell in cells.items() if cell or table == "quantities")
-        rows = [(key, *(number(cells.get((key, one)), form) for one in labels)) for key in names]
-        yield from output.table([(name.capitalize(), *labels), *rows])
-    yield "Objectives are comparable only between fits to the same data with the same weights."
+        yield from _side_by_side(summary, table, name, value, form)
+    marks = {one["comparable"] for one in summary["results"].values()}
+    if False in marks:
+        yield "* Its data, weights or form are not the first's, so the two cannot be compared."
+    if None in marks:
+        yield "Objectives are comparable only between fits to the same data with the same weights."
     yield from output.findings(summary, "Every result passed its checks.", "Not all can be used.")
+
+
+def _side_by_side(summary: Summary, table: str, name: str, value: str, form: str) -> Iterator[str]:
+    labels, cells = summary["results"], {(row[name], row["result"]): row for row in summary[table]}
+    names = dict.fromkeys(
+        key for (key, _), row in cells.items() if row[value] or name == "quantity"
+    )
+
+    def cell(key: str, label: str) -> str:
+        row = cells.get((key, label), {})
+        alike = (labels[label] if key == "objective" else row).get("comparable")
+        return number(row.get(value), form) + (" *" if alike is False else "  ")
+
+    rows = [(key, *(cell(key, label) for label in labels)) for key in names]
+    return output.table([(name.capitalize(), *(f"{label}  " for label in labels)), *rows])
+
+
+def bridge(
+    old: Annotated[str, Argument(help="A model or a result folder.")],
+    new: Annotated[str, Argument(help="Another.")],
+    by: Annotated[
+        str | None, Option(metavar="WAY", help="refits, or inputs for unrelated models.")
+    ] = None,
+    settings: options.Set = None,
+    corrected: options.Corrected = False,
+    device: options.Device = None,
+    out: options.Out = None,
+    seed: options.Seed = 0,
+    as_json: options.Json = False,
+) -> None:
+    """Say why the OFL changed, by applying one group of differences at a time."""
+    how = {"settings": options.settings_in(settings), "corrected": corrected, "device": device}
+    output.finish(
+        crabjax.bridge(old, new, by=by, out=out, **how).summary(), as_json, _describe_bridge
+    )
+
+
+def _describe_bridge(summary: Summary) -> Iterator[str]:
+    way = "a refit after each change" if summary["by"] == "refits" else "the OFL's own inputs"
+    yield f"From {summary['old']} to {summary['new']}, by {way}\n"
+    columns = {"objective": "objective:.4f", "ofl": f"{output.ofl_label(summary)}:.6g"}
+    columns |= {"effect": "effect:+.4g"} | (
+        {"alone": "alone:+.4g"} if summary["by"] == "inputs" else {}
+    )
+    yield from output.records(summary["steps"], change="Change:", **columns)
+    yield "Each effect depends on the changes before it."
+    yield from output.findings(
+        summary, "Every step passed its checks.", "Not every step can be used."
+    )
 
 
 def verify(

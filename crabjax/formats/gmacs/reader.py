@@ -54,6 +54,7 @@ def read_model(
     tier_4: dict[str, Any] = (
         {"natural_mortality": base_rates[0]} if projection.settings["tier"] == 4 else {}
     )
+    fleets = tuple(_fleet(fleet, control, projection) for fleet in control.fishing)
     model = Model(
         name=run.labels.get("stock", PurePosixPath(run.data_file).stem),
         units=Units(
@@ -75,8 +76,8 @@ def read_model(
         molting=control.molting,
         weights=control.weight_at_size,
         mature_biomass=control.mature_biomass,
-        initial=recruiting.first_year(None if settles else years - 1),
-        fleets=tuple(_fleet(fleet, control, projection) for fleet in control.fishing),
+        initial=recruiting.first_year(fleets, None if settles else years - 1),
+        fleets=fleets,
         reference_points=ReferencePoints(
             **projection.settings, **tier_4, spin_up=None if settles else years - 2
         ),
@@ -208,6 +209,9 @@ def _conventions(model: Model, book: ParameterBook, control: Control) -> tuple[A
             fishing.effort_only["year"].isin(model.years_in(fleet.average.years)).any()
             for fishing, fleet in zip(control.fishing, model.fleets, strict=True)
         ),
+        "initial_fishing_ignored": model.initial.fishing is not None,
+        "rough_spawners_per_recruit": model.recruitment.stock_recruit is not None,
+        "autocorrelation_skips_curve": model.recruitment.stock_recruit is not None,
         "uncut_ogive_bins": has_uncut_bins(model),
         "approximate_normal_growth": any(
             g.distribution == "normal_increment" for g in model.growth

@@ -3,11 +3,12 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from typing import Any, get_args
+from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
 from crabjax.errors import unknown
+from crabjax.model.settings import settings_in
 from crabjax.model.stock import Model
 
 Path = tuple[str, ...]
@@ -113,12 +114,5 @@ def _keys_beside(location: tuple[int | str, ...]) -> list[str]:
             annotation = kind.model_fields[str(part)].annotation
             if kind is Model and part in ("parameters", "curves"):
                 next(parts, None)
-            kind = next(_settings_in(annotation), kind)
+            kind = next(settings_in(annotation), kind)
     return [*kind.model_fields, *(_READERS_OWN_KEYS if kind is Model else ())]
-
-
-def _settings_in(annotation: Any) -> Iterator[type[BaseModel]]:
-    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        yield annotation
-    for argument in get_args(annotation):
-        yield from _settings_in(argument)

@@ -26,7 +26,8 @@ TABLES = (*COLUMNS, "start", "par_order")
 _SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 
 
-def read_native(bundle: Bundle, name: str) -> Model:
+def read_native(bundle: Bundle, name: str, saved: bool = False) -> Model:
+    """A model that was `saved` with a result was accepted once, so nothing in it is doubted."""
     text = bundle.text(name)
     places = Places(bundle.shown(name), text)
     document = parse_toml(places.file, text)
@@ -41,11 +42,13 @@ def read_native(bundle: Bundle, name: str) -> Model:
         kinds = f"'{KIND}', 'tier4' or 'tier5'"
         raise InputError(f"{places(('kind',))}: the kind must be {kinds}.")
     document.setdefault("name", bundle.place.resolve().stem)
-    sources = _files(bundle, name, _table(document.pop("tables", {})), places)
-    return build_model(document, sources, places).but(sources=dict(bundle.hashes))
+    sources = table_files(bundle, name, _table(document.pop("tables", {})), places)
+    return build_model(document, sources, places, saved).but(sources=dict(bundle.hashes))
 
 
-def _files(bundle: Bundle, name: str, named: Mapping[str, Any], places: Places) -> dict[str, Any]:
+def table_files(
+    bundle: Bundle, name: str, named: Mapping[str, Any], places: Places
+) -> dict[str, Any]:
     files = {
         kind: data.File(bundle, bundle.find(str(file), name, places(("tables", kind))))
         for kind, file in named.items()
@@ -64,7 +67,10 @@ def _files(bundle: Bundle, name: str, named: Mapping[str, Any], places: Places) 
 
 
 def build_model(
-    settings: Mapping[str, Any], sources: Mapping[str, data.Source], places: Places
+    settings: Mapping[str, Any],
+    sources: Mapping[str, data.Source],
+    places: Places,
+    saved: bool = False,
 ) -> Model:
     """Raises one error with every problem that can be found."""
     document, problems = copy.deepcopy(dict(settings)), list[str]()
@@ -99,7 +105,7 @@ def build_model(
     tables = complete_tables(read)
     # Years that come from the catch cannot be checked without it.
     has_catch = "catch" in read or not ("catch" in sources or document.get("catch"))
-    problems += data.doubtful_rows(tables, largest_cvs)
+    problems += () if saved else data.doubtful_rows(tables, largest_cvs)
     blocks = _blocks(document, tables)
     program, corrections = document.pop("origin", None), _table(document.pop("corrections", {}))
     version = document.pop("origin_version", None)
@@ -119,11 +125,11 @@ def build_model(
             model = model if model.faults() else model.corrected()
     if model is not None and has_catch:
         problems += map(places.locate, model_problems(model))
-        problems += () if problems else data.repeated_rows(model)
+        problems += () if problems or saved else data.repeated_rows(model)
     if model is None or problems:
         raise refusal(places.file, list(dict.fromkeys(problems)))
     if "start" in sources:
-        model = _started(model, sources["start"], places)
+        model = started(model, sources["start"], places)
     if "par_order" in sources:
         model = _with_origin(
             model,
@@ -132,7 +138,7 @@ def build_model(
         )
     model = model.but(locate=places.locate)
     # What the original program accepts must load. Its results are then marked as untrusted.
-    if program is None and (problems := [r.text for r in impossible_in(model)]):
+    if program is None and not saved and (problems := [r.text for r in impossible_in(model)]):
         raise refusal(places.file, problems)
     return model
 
@@ -177,7 +183,7 @@ def _blocks(document: dict[str, Any], tables: Mapping[str, pd.DataFrame]) -> Blo
     return Blocks(_table(document.get("blocks")), rows, max(limits[0], 1), limits[1])
 
 
-def _started(model: Model, source: data.Source, places: Places) -> Model:
+def started(model: Model, source: data.Source, places: Places) -> Model:
     table, elements, problems = data.read_values(source), model.elements().set_index("name"), []
     for line, name, value in table[["name", "value"]].itertuples():
         parameter = model.parameters.get(name.partition("[")[0])

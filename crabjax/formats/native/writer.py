@@ -9,9 +9,10 @@ import pandas as pd
 import tomlkit
 
 from crabjax.formats.native import FORMAT_VERSION, KIND
-from crabjax.formats.native.open_ends import OpenEnds
 from crabjax.formats.tables.read import LARGEST_CV
 from crabjax.model.data_tables import COLUMNS
+from crabjax.model.editing.open_ends import NOT_WRITTEN, OpenEnds
+from crabjax.model.editing.variation import end_of_data
 from crabjax.model.observations import REQUIRED
 from crabjax.model.stock import Model
 from crabjax.store.files import csv_text
@@ -32,7 +33,11 @@ def native_files(model: Model) -> dict[str, str]:
         slots = [(slot.label, slot.element) for slot in model.origin.slots]
         tables["par_order"] = pd.DataFrame(slots, columns=["label", "name"])
     files = {f"{kind}.csv": csv_text(table) for kind, table in tables.items()}
-    return {"model.toml": tomlkit.dumps(_toml(_settings(model), tomlkit.document())), **files}
+    return {"model.toml": toml_text(_settings(model)), **files}
+
+
+def toml_text(settings: Mapping[str, Any]) -> str:
+    return tomlkit.dumps(_toml(settings, tomlkit.document()))
 
 
 def _settings(model: Model) -> dict[str, Any]:
@@ -41,7 +46,7 @@ def _settings(model: Model) -> dict[str, Any]:
         OpenEnds(model)(settings)
         return {k: _by_name(v) if k in _NAMED else v for k, v in settings.items()}
 
-    settings = plain(model, exclude={"tables", "sources", "origin", "corrections"})
+    settings = plain(model, exclude=NOT_WRITTEN)
     for name, parameter in settings.get("parameters", {}).items():
         if isinstance(parameter.get("start"), tuple):
             # The values go in the start table. This one is for years that are added.
@@ -52,8 +57,7 @@ def _settings(model: Model) -> dict[str, Any]:
         for name, cv in model.tables[kind].groupby("series")["cv"].max().items():
             if cv > LARGEST_CV:
                 settings[kind][name]["largest_cv"] = math.ceil(cv)
-    years = [*model.tables["catch"]["year"], *(model.tables["indices"]["year"] - 1)]
-    if max(years, default=None) == model.last_year:
+    if end_of_data(model.tables) == model.last_year:
         del settings["last_year"]
     steps = np.diff(model.size_edges)
     if (

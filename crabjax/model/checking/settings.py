@@ -41,6 +41,10 @@ def out_of_range(values: Values) -> Iterator[Remark]:
 def impossible_settings(values: Values) -> Iterator[Remark]:
     yield from out_of_range(values)
     yield from _sums(values)
+    curve = values.model.recruitment.stock_recruit
+    if curve and curve.form == "beverton-holt" and values(curve.steepness).max() >= 1:
+        cause = "the steepness of a Beverton-Holt curve must be below 1."
+        yield Remark(f"recruitment.stock_recruit.steepness: {cause}", impossible=True)
     model, years = values.model, values.years
     surveyed = (model.tables["indices"]["year"] == years[-1]).any()
     for section, rules, field, needed in (

@@ -58,6 +58,8 @@ def _rows(kind: str, table: pd.DataFrame, bad: Any, cause: str) -> Iterator[str]
 
 
 def _numbers(kind: str, table: pd.DataFrame) -> Iterator[str]:
+    if kind == "custom":  # its values may be negative
+        return
     if kind == "covariates":
         usable = np.isfinite(table["value"] + table["sd"]) & (table["sd"] > 0)
         cause = "a value must be a number, with a positive sd"

@@ -8,6 +8,7 @@ from crabjax.model.sections import Sections
 from crabjax.model.settings import Holds, Settings, Within, formulas_in, marks_of
 
 _NOT_SETTINGS = {"tables", "origin", "corrections", "sources", "units", "locate", "blocks"}
+_NOT_SETTINGS |= {"earlier"}
 
 
 class Use(NamedTuple):

@@ -48,7 +48,17 @@ def model_problems(model: Sections) -> list[str]:
     n_years = model.last_year - model.first_year + 1
     if not 1 <= n_years <= MOST_YEARS:
         return [f"the model has {n_years} years; it must have between 1 and {MOST_YEARS}"]
-    checks = (_calendar, _parameters, _names, _classes, _growth, _fleets, _windows, table_problems)
+    checks: tuple[Any, ...] = (
+        _calendar,
+        _parameters,
+        _names,
+        _classes,
+        _growth,
+        _fleets,
+        _windows,
+        _first_year,
+    )
+    checks = (*checks, table_problems)
     return list(dict.fromkeys(problem for check in checks for problem in check(model)))
 
 
@@ -133,6 +143,7 @@ def _classes(model: Sections) -> Iterator[str]:
         "weights": model.weights,
         "growth": model.growth,
         "initial.numbers": model.initial.numbers or (),
+        "initial.fishing": model.initial.fishing or (),
         **{f"fleets.{fleet.name}": (*fleet.gear, *fleet.fishing) for fleet in model.fleets},
     }
     for where, rules in groups.items():
@@ -173,6 +184,29 @@ def _fleets(model: Sections) -> Iterator[str]:
             years = [y for y in model.years_in(calibration.years) if y <= model.last_year]
             if not effort["year"].isin(years).any():
                 yield f"fleets.{fleet.name}: there is no effort in {calibration.years}"
+
+
+def _first_year(model: Sections) -> Iterator[str]:
+    initial, curve = model.initial, model.recruitment.stock_recruit
+    if initial.form == "equilibrium" and initial.recruitment is None and curve is None:
+        yield "initial: 'equilibrium' needs 'recruitment', unless there is a stock-recruit curve"
+    if curve is not None and curve.sd is not None and "recruitment" in model.random:
+        yield "recruitment.stock_recruit.sd: random recruitment has its own SD, so leave this out"
+    if curve is not None and curve.sd is None and initial.form == "empty":
+        yield "initial: a stock that starts empty has no spawners for its stock-recruit curve"
+    fleets, seasons = {one.name: one for one in model.fleets}, [one.name for one in model.seasons]
+
+    def opens(gear: Any) -> bool:
+        return model.first_year in model.years_in(gear.years)
+
+    for number, rule in enumerate(initial.fishing or (), 1):
+        where = f"initial.fishing.{number}"
+        if rule.fleet not in fleets:
+            yield f"{where}: {unknown('fleet', rule.fleet, fleets)}"
+        elif not (model.origin or any(map(opens, fleets[rule.fleet].gear))):
+            yield f"{where}: no gear rule of {rule.fleet} covers the first year"
+        if rule.season not in (None, *seasons):
+            yield f"{where}: {unknown('season', str(rule.season), seasons)}"
 
 
 def _windows(model: Sections) -> Iterator[str]:

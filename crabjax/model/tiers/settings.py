@@ -102,6 +102,8 @@ class Tier4Settings(TierSettings):
     """The share of B_MSY at which the control rule's sloping line would reach F = 0."""
     beta: float = 0.25
     """The share of B_MSY at or below which the directed fishery is closed."""
+    msst_share: float = Field(default=0.5, gt=0, le=1)
+    """The minimum stock size threshold, as a share of B_MSY."""
     b_msy_years: Ranges = "first:last"
     """The years whose means give B_MSY and recruitment."""
     discard_years: Ranges = "last-2:last"

@@ -9,6 +9,7 @@ import pandas as pd
 
 from crabjax.errors import InputError
 from crabjax.model.checking.remarks import Remark
+from crabjax.model.editing.estimates import Earlier
 from crabjax.model.ranges import as_ranges, expand
 from crabjax.model.survey.indices import SurveyModel
 from crabjax.model.survey.parameters import fixed_parameters, natural, state_names
@@ -33,6 +34,8 @@ class TierModel:
     history: pd.DataFrame
     sources: Mapping[str, str]
     remarks: tuple[Remark, ...] = field(default=(), kw_only=True)  # on its files
+    files: Mapping[str, bytes] = field(default_factory=dict, kw_only=True, repr=False)  # as named
+    earlier: Earlier | None = field(default=None, kw_only=True, repr=False)
 
     units: ClassVar[Units] = Units()
     origin: ClassVar[None] = None

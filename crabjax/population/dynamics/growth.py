@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
+from jax.scipy.special import log_ndtr, ndtr
 from jaxtyping import Array, Float
 
 from crabjax.population.dynamics import gamma
@@ -13,6 +13,7 @@ _SMALLEST_INCREMENT = 1e-8
 # Less than this is the quadrature's error, which would send a few of the smallest crab to the
 # top bin, where a fleet that catches only large ones would notice them.
 _ROUNDING = 1e-12
+_POINTS_IN_A_BIN, _POINTS_IN_K = 32, 16
 
 Band = Float[Array, "matrix size step"]
 
@@ -65,6 +66,41 @@ def steps_up(
     move = gamma.probability_between(shape[..., 0], scale[..., 0], origin, low, high, points)
     place = np.cumsum(moves).reshape(moves.shape) - 1
     return _with_plus_group(jnp.where(moves, move[:, place], stay), target)
+
+
+def individual_steps_up(
+    distribution: str, edges: np.ndarray, reach: int, parameters: Array
+) -> Band:
+    """Von Bertalanffy growth, where the asymptote, k or both are lognormal among crab.
+
+    Crab are spread evenly over their bin, and none has an asymptote below its own size
+    (Punt et al. 2009). `parameters` are the two medians, and then the SDs of their logarithms.
+    """
+    n_bins = len(edges) - 1
+    target = np.arange(n_bins)[:, None] + np.arange(reach)
+    places, weights = np.polynomial.legendre.leggauss(_POINTS_IN_A_BIN)
+    size = (edges[:-1, None] + np.diff(edges)[:, None] * (places + 1) / 2)[:, None]
+    rise = edges[np.minimum(target, n_bins - 1) + 1, None] - size  # to each bin's upper edge
+    asymptote, k, asymptote_sd, k_sd = parameters[..., None, None]
+
+    def by_asymptote(k: Array) -> Array:
+        above = (
+            log_ndtr(jnp.log(asymptote / z) / asymptote_sd)
+            for z in (size - rise / jnp.expm1(-k), size)
+        )
+        return -jnp.expm1(next(above) - next(above))
+
+    if distribution == "varying_k":
+        reaches = rise < asymptote - size
+        needed = -jnp.log1p(-rise / jnp.where(reaches, asymptote - size, 2 * rise))
+        below = jnp.where(reaches, ndtr(jnp.log(needed / k) / k_sd), 1.0)
+    elif distribution == "varying_asymptote":
+        below = by_asymptote(k)
+    else:
+        deviates, chances = np.polynomial.hermite_e.hermegauss(_POINTS_IN_K)
+        each = jax.vmap(lambda deviate: by_asymptote(k * jnp.exp(k_sd * deviate)))(deviates)
+        below = jnp.tensordot(chances / chances.sum(), each, 1)
+    return _with_plus_group(jnp.diff(below @ (weights / 2), prepend=0.0), target)
 
 
 def polynomial_normal(x: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -65,6 +65,31 @@ def history(
 ) -> tuple[Float[Array, "year sex maturity shell size"], ...]:
     """Numbers at the start of each season of every year."""
     return recur(partial(pass_year, calendar, growth), first, years, _barren)
+
+
+def recruits_from(
+    calendar: Calendar,
+    growth: Growth,
+    first: Numbers,
+    years: Year,
+    curve: Callable[[Array], Array],
+    earlier: Float[Array, " lag"],
+    mature_weight: Float[Array, "year sex maturity shell size"],
+) -> Float[Array, " year"]:
+    """The curve's recruits, when they multiply each year's own. `earlier` are past spawners."""
+
+    def advance(state: tuple[Array, Array], given: Any) -> tuple[tuple[Array, Array], Array]:
+        (numbers, spawners), (year, weight) = state, given
+        recruits = curve(spawners[0])
+        year = year._replace(recruits=recruits * year.recruits)
+        numbers, starts = pass_year(calendar, growth, numbers, year)
+        mating = (starts[calendar.mating] * weight).sum()
+        return (numbers, jnp.append(spawners[1:], mating)), recruits
+
+    whole = jax.tree.map(
+        lambda a: jnp.broadcast_to(a, (len(years.recruits), *a.shape[1:])), (years, mature_weight)
+    )
+    return jax.lax.scan(advance, (first, earlier), whole)[1]
 
 
 def equilibrium(

@@ -5,6 +5,7 @@ import math
 from collections import defaultdict
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.nn import sigmoid
@@ -12,6 +13,7 @@ from jaxtyping import Array
 
 from crabjax.errors import InputError
 from crabjax.model.curves import Curve, CurveChoice
+from crabjax.model.extension.functions import Function
 from crabjax.population.dynamics.curves import Sizes, formula_of
 from crabjax.population.dynamics.curves.splines import spline
 from crabjax.population.indexing.formulas import ONE, ZERO, Values, gather
@@ -25,6 +27,7 @@ class _Form(NamedTuple):
     n_arguments: int
     link: str = "logit"
     flat_outside: bool = False
+    function: Function | None = None
 
 
 class _Row(NamedTuple):
@@ -73,6 +76,10 @@ class CurveList:
                 nodes[:, ~np.isin(every, inside)] = tape.term(curve.above or 0.0).node
                 nodes[:, every < min(inside, default=0)] = tape.term(curve.below or 0.0).node
             return _Form("by_size", nodes.shape[1]), nodes
+        if curve.function is not None:
+            columns = [scope.by_year(value, curve.years) for value in curve.arguments or ()]
+            form = _Form("python", len(columns), function=curve.function)
+            return form, np.array(columns, int).reshape(-1, len(scope.years)).T
         if curve.knots is not None:
             given = [*curve.knots, *(curve.knot_values or ())]
         else:
@@ -95,13 +102,13 @@ class CurveTable:
         by_form: dict[_Form, list[_Row]] = defaultdict(list)
         for row in curves.rows:
             by_form[row.form].append(row)
-        by_form = {f: curves.scope.room.padded(str(f), rows) for f, rows in by_form.items()}
+        by_form = {f: curves.scope.room.padded(str(f[:4]), rows) for f, rows in by_form.items()}
         order = [curves.rows[row] for rows in by_form.values() for row in rows]
         self.position = np.unique(order, return_index=True)[1]
         self.groups = [
             (
                 form,
-                np.array([row.arguments for row in rows]),
+                np.array([row.arguments for row in rows], int),
                 np.array([row.scaled_at for row in rows]),
                 np.array([[*curves.scope.sizes, row.extra_size] for row in rows]),
             )
@@ -135,6 +142,10 @@ class Curves(NamedTuple):
 def _evaluate(form: _Form, values: Values, arguments: np.ndarray, sizes: Sizes) -> Sizes:
     if form.name == "by_size":
         return values(arguments)
+    if function := form.function:
+        return jax.vmap(lambda size, own: function.giving(size.shape, size, *own))(
+            sizes, values(arguments)
+        )
     if form.name == "spline":
         knots, heights = jnp.split(values(arguments), 2, axis=1)
         if form.flat_outside:

@@ -12,7 +12,14 @@ from jaxtyping import Array, Float
 from crabjax.model.biology import Growth
 from crabjax.model.settings import Value
 from crabjax.population.dynamics import gamma
-from crabjax.population.dynamics.growth import cut, fold, post_molt_size, steps_up, unband
+from crabjax.population.dynamics.growth import (
+    cut,
+    fold,
+    individual_steps_up,
+    post_molt_size,
+    steps_up,
+    unband,
+)
 from crabjax.population.indexing.formulas import ZERO, Term, Values, gather
 from crabjax.population.indexing.rules import Scope
 
@@ -26,6 +33,12 @@ def mean_and_scale(scope: Scope, rule: Growth, year: int) -> tuple[int, ...]:
 
     a, b = term(rule.intercept), term(rule.coefficient, 1.0) + term(rule.slope)
     reference, exponent = term(rule.reference_size, 1.0), term(rule.exponent, 1.0)
+    if rule.by_individual:  # it has no mean, and the nodes are those of `individual_steps_up`
+        given = (rule.asymptote, rule.k, rule.asymptote_sd, rule.k_sd, None)
+        return tuple(term(value, 1.0).node for value in given)
+    if rule.asymptote is not None:
+        b = tape.apply("exp", term(rule.k) * -1.0)
+        a = term(rule.asymptote) * (tape.term(1.0) - b)
     if rule.pre_molt and rule.post_molt:
         (reference, large), (b, grown) = map(term, rule.pre_molt), map(term, rule.post_molt)
         rise = tape.apply("log", grown) - tape.apply("log", b)
@@ -94,17 +107,20 @@ class GrowthMatrices:
             if kind.distribution == "given":
                 matrices.append(jnp.asarray(given))
                 continue
-            a, b, reference, exponent, scale = values(nodes[:, :5].T[..., None])
-            increment = post_molt_size(sizes, a, b, reference, exponent) - sizes
-            mean = increment + values(nodes[:, 5:])
-            band = steps_up(
-                kind.distribution, self.edges, kind.reach, mean, scale, last_bin, points
-            )
+            first = values(nodes[:, :5].T[..., None])
+            if kind.distribution.startswith("varying"):
+                band = individual_steps_up(kind.distribution, self.edges, kind.reach, first[:4])
+            else:
+                mean = post_molt_size(sizes, *first[:4]) - sizes + values(nodes[:, 5:])
+                spread = (mean, first[4], last_bin, points)
+                band = steps_up(kind.distribution, self.edges, kind.reach, *spread)
             whole = fold(unband(band), last_bin)
             matrices.append(whole if kind.cut is None else cut(whole, *kind.cut))
         return gather(jnp.concatenate(matrices), self.which)
 
     def _points(self, scope: Scope, kind: _Kind, nodes: np.ndarray) -> int:
+        if kind.distribution.startswith("varying"):
+            return 0
         starts = np.asarray(scope.tape.starts)[nodes]
         a, b, reference, exponent, scale = starts[:, :5].T[..., None]
         with np.errstate(all="ignore"):
@@ -143,6 +159,9 @@ def _matrix(scope: Scope, sex: int, year: int) -> _Matrix:
         and "approximate_normal_growth" in scope.model.conventions
     ):
         distribution = "polynomial_normal"
+    if rule.by_individual:
+        varying = [name for name in ("asymptote", "k") if getattr(rule, f"{name}_sd") is not None]
+        distribution = f"varying_{'_and_'.join(varying)}"
     reach = min(rule.reach or n_bins, n_bins)
     kind = _Kind(distribution, reach, None)
     if rule.beyond_reach:

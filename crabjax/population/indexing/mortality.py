@@ -9,7 +9,6 @@ from jaxtyping import Array
 
 from crabjax.errors import InputError
 from crabjax.population.dynamics.mortality import SeasonMortality, season_mortality
-from crabjax.population.indexing.fishing import CaptureRates
 from crabjax.population.indexing.formulas import ZERO, Nodes, Values, gather
 from crabjax.population.indexing.gear import FateCurves, Gear
 from crabjax.population.indexing.rules import Scope, squeezed
@@ -25,17 +24,22 @@ class _Fishing(NamedTuple):
 
 class Mortality:
     def __init__(
-        self, scope: Scope, gear: Sequence[Gear], rates: Sequence[CaptureRates], fates: FateCurves
+        self,
+        scope: Scope,
+        gear: Sequence[Gear],
+        rates: Sequence[Nodes],
+        fates: FateCurves,
+        years: slice = slice(None),
     ) -> None:
+        """Each fleet's `rates` are by season, and cover just these `years`."""
         model = scope.model
-        self.natural = scope.by_class_and_size(model.natural_mortality, "rate")
-        self.shares = np.stack(
-            [scope.by_year(s.mortality_share, "first:last") for s in model.seasons]
-        )
-        _require_whole_years(scope, self.shares)
+        self.natural = scope.by_class_and_size(model.natural_mortality, "rate")[years]
+        shares = np.stack([scope.by_year(s.mortality_share, "first:last") for s in model.seasons])
+        _require_whole_years(scope, shares)
+        self.shares = shares[:, years]
         self.fishing: list[_Fishing | None] = []
         for j, season in enumerate(model.seasons):
-            fleets = [(g, r.rates[j]) for g, r in zip(gear, rates, strict=True) if r.rates[j].any()]
+            fleets = [(g, r[j]) for g, r in zip(gear, rates, strict=True) if r[j].any()]
 
             def rows(fate: str, fleets: list[tuple[Gear, Nodes]] = fleets) -> np.ndarray:
                 stacked = np.stack([fates.rows_where(g, r != ZERO, fate) for g, r in fleets])

@@ -1,16 +1,18 @@
 """The stock through the model's years: every process, put together."""
 
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from crabjax.management.stock_recruit import Curve
 from crabjax.model.biology import Probability
 from crabjax.population.dynamics.molt import Molt
 from crabjax.population.dynamics.mortality import SeasonMortality
-from crabjax.population.dynamics.year import Calendar, Growth, Year, history
+from crabjax.population.dynamics.year import Calendar, Growth, Year, history, recruits_from
 from crabjax.population.indexing.curves import CurveList, Curves
 from crabjax.population.indexing.first_year import FirstYear
 from crabjax.population.indexing.fishing import CaptureRates
@@ -20,6 +22,7 @@ from crabjax.population.indexing.growth import GrowthMatrices
 from crabjax.population.indexing.mortality import Mortality
 from crabjax.population.indexing.recruitment import Recruitment
 from crabjax.population.indexing.rules import Scope, squeezed
+from crabjax.population.indexing.stock_recruit import Spawning, spawners
 
 ByClass = Float[Array, "#year sex maturity shell size"]
 
@@ -58,6 +61,8 @@ class State(NamedTuple):
     numbers: tuple[ByClass, ...]  # at the start of each season
     weight: ByClass
     ogive: Float[Array, "#year sex 1 1 size"]
+    curve: Curve | None = None  # from spawners to recruits
+    earlier_spawners: Array | None = None  # before the first year, where there is a curve
 
 
 class Stock:
@@ -72,9 +77,11 @@ class Stock:
         self.growth = GrowthMatrices(scope)
         self.molting = Molting(builder.curves, self.growth.period)
         self.recruitment = Recruitment(scope)
-        gear, rates = list(builder.gear.values()), list(builder.rates.values())
+        gear, rates = list(builder.gear.values()), [one.rates for one in builder.rates.values()]
         self.mortality = Mortality(scope, gear, rates, self.fates)
-        self.first_year = FirstYear(scope)
+        self.first_year = FirstYear(scope, builder.gear, self.fates)
+        curve = model.recruitment.stock_recruit
+        self.spawning = Spawning(scope, curve) if curve else None
         self.weight = squeezed(scope.by_class_and_size(model.weights, "weight"), [0])
         self.ogive = probability_curves(builder.curves, model.mature_biomass.ogive, ONE)
         male, female = model.mature_biomass.male_weight, model.mature_biomass.female_weight
@@ -88,12 +95,54 @@ class Stock:
         recruits, sizes = self.recruitment.numbers(values), self.recruitment.sizes(values)
         survival = tuple(season.survival for season in mortality)
         years = Year(survival, self.molting(curves), recruits[..., None] * sizes)
-        first = self.first_year(values, self.calendar, growth, years, self.mortality, sizes)
-        numbers = history(self.calendar, growth, first, years)
         weight, ogive = values(self.weight), curves(self.ogive)[:, :, None, None]
-        return State(
-            values, curves, fates, growth, years, recruits, sizes, mortality, numbers, weight, ogive
-        )
+        steady = partial(self.first_year.steady_year, values, fates, years, sizes)
+        mature, curve, earlier = self.spawning_weight(weight, ogive), None, None
+        if self.spawning is not None:
+            curve = self.spawning.curve(values, self.calendar, growth, steady(False), mature[0])
+        first, before = self._first_numbers(values, growth, steady, curve, mature[0])
+        if self.spawning is not None and curve is not None:
+            earlier = spawners(self.calendar, growth, first, before, mature[0])
+            if self.spawning.drives:
+                past, law = jnp.full(self.spawning.lag, earlier), partial(curve.__call__, xp=jnp)
+                level = recruits_from(self.calendar, growth, first, years, law, past, mature)
+                recruits = recruits * level[:, None]
+                years = years._replace(recruits=recruits[..., None] * sizes)
+        numbers = history(self.calendar, growth, first, years)
+        parts = (values, curves, fates, growth, years, recruits, sizes, mortality, numbers)
+        return State(*parts, weight, ogive, curve, earlier)
+
+    def spawning_weight(self, weight: Array, ogive: Array) -> ByClass:
+        """What each crab adds to the biomass that is managed."""
+        shape = self.first_year.shape
+        is_mature = np.zeros(shape)
+        is_mature[:, -1] = self.sex_weight[:, None, None]
+        return weight * ogive * is_mature
+
+    def _first_numbers(
+        self,
+        values: Values,
+        growth: Growth,
+        steady: Callable[[bool], Year],
+        curve: Curve | None,
+        mature: Array,
+    ) -> tuple[Array, Any]:
+        """And the year that is taken to have come before, if anything needs it."""
+        start = self.first_year
+        if start.form != "equilibrium":
+            if curve is None:
+                return start.given(values), None
+            year, total = steady(False), curve.balance(curve.unfished_per_recruit, jnp)
+            return start.given(values), year._replace(recruits=total * year.recruits)
+        year = steady(True)
+        numbers = start.per_recruit(self.calendar, growth, year)
+        if start.total is None:
+            assert curve is not None
+            per_recruit = spawners(self.calendar, growth, numbers, year, mature)
+            total = jnp.maximum(curve.balance(per_recruit, jnp), 0.0)
+        else:
+            total = values(start.total)
+        return total * numbers, year._replace(recruits=total * year.recruits)
 
 
 def probability_curves(curves: CurveList, rules: Iterable[Probability], default: int) -> np.ndarray:

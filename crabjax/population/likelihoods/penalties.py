@@ -89,7 +89,7 @@ def _entries(builder: Builder) -> Iterator[tuple[str, _Entry, list[int]]]:
         if parameter.prior is not None:
             points = list(_prior_points(scope, name, parameter, parameter.prior))
             yield from _density(builder, f"prior/{name}", parameter.prior, points)
-    for penalty in model.penalties:
+    for penalty in (one for one in model.penalties if one.function is None):
         if penalty.curve is None:
             for points in _penalty_points(scope, penalty):
                 yield from _density(builder, penalty.name, penalty, points)

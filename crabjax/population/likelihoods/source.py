@@ -33,7 +33,8 @@ class Source(Part):
     """A kind of data. Any subclass in this folder is found, and serves the tables in `kinds`.
 
     It holds structure alone, so that other values share its compiled gradient. Those come as
-    `rows` on the host, and as `data` in compiled code, where `data["kept"]` marks a peel's rows.
+    `rows` on the host, and as `data` in compiled code, where `data["kept"]` marks a peel's rows
+    and `data["stock"]` is the stock as users' functions see it.
     """
 
     kinds: ClassVar[tuple[str, ...]]

@@ -7,14 +7,13 @@ from jaxtyping import Array
 
 from crabjax.errors import InputError
 from crabjax.inference.problem import Data
-from crabjax.management.control_rule import solve_control_rule
-from crabjax.management.roots import MOST_STEPS, falling_root
 from crabjax.model.ranges import expand
 from crabjax.population.dynamics.year import mature_biomass
 from crabjax.population.indexing.formulas import add_by
 from crabjax.population.indexing.stock import Builder, State, Stock
 from crabjax.population.reference.average_year import Future
 from crabjax.population.reference.averages import Averages, MeanFishing
+from crabjax.population.reference.limits import Basis, limits, maximum_yield
 
 _WINDOWS = ("recruitment_years", "mortality_years", "season_years", "growth_year")
 # These faults are data, so that the corrected OFL needs no second compilation.
@@ -92,32 +91,24 @@ class ReferencePoints:
             jnp.asarray(stock.sex_weight),
         )
 
+    def basis(self, state: State, data: Data) -> Basis:
+        future, last = self.future(state, data), data["last_year"] - self.years[0]
+        by_sex = mature_biomass(state.numbers[future.calendar.mating], state.weight, state.ogive)
+        return Basis(
+            future,
+            jnp.asarray(self.averages.in_equilibrium),
+            state.numbers[0][last + 1],
+            data["windows"]["recruitment_years"] @ (by_sex @ future.sex_weight),
+            state.values(self.tier_4_m),
+            data["faults"][2],
+        )
+
     def __call__(self, state: State, data: Data) -> dict[str, Array]:
-        settings, future = self.settings, self.future(state, data)
+        basis, spin_up = self.basis(state, data), self.settings.spin_up
+        future, steady = basis.future, basis.steady
         by_sex = mature_biomass(state.numbers[future.calendar.mating], state.weight, state.ogive)
         mmb = by_sex @ future.sex_weight
-        steady = future._replace(seasons=jnp.asarray(self.averages.in_equilibrium))
-        b100 = steady.at_equilibrium(0 * steady.seasons, settings.spin_up).mature_biomass
-        if settings.tier == 3:
-            b_msy = settings.target * b100
-
-            def surplus(f: Array) -> Array:
-                left = steady.at_equilibrium(steady.scaling(f), settings.spin_up).mature_biomass
-                return left / b_msy - 1
-
-            f_msy = falling_root(surplus, 0.5, steps=jnp.where(data["faults"][2], 5, MOST_STEPS))
-        else:
-            b_msy = data["windows"]["recruitment_years"] @ mmb
-            f_msy = settings.gamma * state.values(self.tier_4_m)
-
-        last = data["last_year"] - self.years[0]
-        now = state.numbers[0][last + 1]
-
-        def status_after(share: Array) -> Array:
-            return future.pass_year(now, future.scaling(share * f_msy)).mature_biomass / b_msy
-
-        f_ofl = f_msy * solve_control_rule(status_after, settings.alpha, settings.beta)
-        outcome = future.pass_year(now, future.scaling(f_ofl))
+        b100, b_msy, f_msy, f_ofl, outcome = limits(basis, self.settings)
         series = {"mmb": mmb[:-1], "recruitment": state.recruits[:-1].sum(1)}
         if len(self.sexes) == 2:
             series["mfb"] = by_sex[:-1, 1]
@@ -127,12 +118,13 @@ class ReferencePoints:
             "b100": b100,
             "b_msy": b_msy,
             "f_msy": f_msy,
-            "msy": steady.at_equilibrium(steady.scaling(f_msy), settings.spin_up).killed.sum(),
-            "current_mmb": mmb[last],
+            "msy": steady.at_equilibrium(steady.scaling(f_msy), spin_up).killed.sum(),
+            "current_mmb": mmb[data["last_year"] - self.years[0]],
             "projected_mmb": outcome.mature_biomass,
             "f_ofl": f_ofl,
             "ofl": outcome.killed.sum(),
             "ofl_retained": outcome.retained.sum(),
+            **({} if state.curve is None else maximum_yield(steady, state.curve, spin_up)),
             **self._parts("retained", outcome.retained),
             **self._parts("discard_mortality", outcome.killed - outcome.retained),
         }

@@ -25,8 +25,8 @@ def sentences(summary: Summary) -> list[str]:
         f"{count} future{'s' * (count > 1)} from {origin}, for {years[0]} to {years[-1]}. "
         + recruitment_sentence(summary),
         f"MMB in {years[0] - 1} is {amount(summary['current_mmb'])} and B_MSY is "
-        f"{amount(summary['b_msy'])} ({unit}). The stock is overfished below half of B_MSY, and "
-        "rebuilt once it has reached B_MSY.",
+        f"{amount(summary['b_msy'])} ({unit}). The stock is overfished below the MSST of "
+        f"{amount(summary['msst'])}, and rebuilt once it has reached B_MSY.",
     ]
     if (shortest := summary["scenarios"][0]["years_to_rebuild"]) is None:
         found.append("Even with no fishing, fewer than half of the futures rebuild in that time.")
@@ -67,7 +67,7 @@ def write_projection_report(folder: ResultFolder, summary: Summary, tables: Tabl
         Plot(
             "status",
             "Overfished and rebuilt",
-            f"The share of futures below half of B_MSY, and that have reached B_MSY.{some}",
+            f"The share of futures below the MSST, and that have reached B_MSY.{some}",
             partial(_chances, tables["probabilities"], names),
         ),
         Table("probabilities", "Probabilities by year", "With Monte Carlo errors.", folded=True),
@@ -101,7 +101,7 @@ def _fans(
         fan(axes, series[series["scenario"] == name], ("q025", "q975"), 95)
         if quantity == "mmb":
             axes.axhline(summary["b_msy"], color=style.GREEN, ls="--", label="B_MSY")
-            axes.axhline(summary["b_msy"] / 2, color=style.VERMILION, ls=":", label="MSST")
+            axes.axhline(summary["msst"], color=style.VERMILION, ls=":", label="MSST")
         axes.set_ylim(0, 1.05 * highest if 0 < highest < math.inf else 1)
         style.amounts(axes)
         axes.locator_params("x", nbins=4)

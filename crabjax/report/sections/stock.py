@@ -120,7 +120,7 @@ def control_rule(summary: Summary, history: pd.DataFrame) -> Figure:
         axes.set_title(f"Years beyond the axes: {beyond}", loc="right")
     corners = [0, 0, f_msy * (beta - alpha) / (1 - alpha), f_msy, f_msy]
     axes.plot([0, beta, beta, 1, widest], corners, color=style.BLACK, lw=2, label="F_OFL")
-    axes.axvline(0.5, color=style.GREY, ls="--", label="MSST")
+    axes.axvline(summary["msst_share"], color=style.GREY, ls="--", label="MSST")
     axes.plot(ratio, f, color=style.GREY, ls="-", lw=0.5, zorder=1)
     points = axes.scatter(ratio, f, c=history["year"], cmap="viridis_r", s=28)
     figure.colorbar(points, label="Year", format="%d")

@@ -23,6 +23,8 @@ _INCREMENT_MODELS = {
     4: ("log coefficient", "exponent", "log scale"),
     5: ("small size", "small size after", "large size", "large size after", "scale"),
 }
+# Von Bertalanffy growth: the SDs that each type adds to the asymptote and k.
+BY_INDIVIDUAL = {5: ("k_sd",), 6: ("asymptote_sd",), 7: ("asymptote_sd", "k_sd")}
 WITH_MOLTING = 2  # a matrix that is read in
 GIVEN, LOGISTIC, FREE = 0, 2, 3  # probabilities of molting and maturing
 
@@ -118,9 +120,25 @@ class Growing:
     def matrix_type(self) -> int:
         most = 10 if self.book.layout.tcsam02_options else 8
         kind = self.book.tokens.integer("a growth matrix type", 1, most)
-        if kind in (5, 6, 7):
-            self.book.tokens.fail("von Bertalanffy growth (types 5 to 7) is not supported")
+        if kind in BY_INDIVIDUAL and not self.book.layout.block_groups:
+            self.book.tokens.fail("von Bertalanffy growth (types 5 to 7) is read from version 2.20")
+        if kind in BY_INDIVIDUAL:
+            self.book.tokens.depart(
+                "GMACS integrates von Bertalanffy growth roughly, and crabjax closely, so the "
+                "results differ a little"
+            )
         return kind
+
+    def add_individual(self, sex: Any, kind: int) -> None:
+        fields = ("asymptote", "k", *BY_INDIVIDUAL[kind])
+        words = [f"growth {field.replace('_', ' ')} {sex}" for field in fields]
+        periods = self.book.periods(list(zip(*self.book.table("G_pars_est", words), strict=True)))
+        rules = (
+            {"years": years, **dict(zip(fields, p, strict=True))} for p, years in periods.items()
+        )
+        self.growth[sex] = [
+            biology.Growth(sex=sex, form="von_bertalanffy", **rule) for rule in rules
+        ]
 
     def increment_words(self, sex: str, model: int) -> list[str]:
         by_bin = (*(f"increment bin {b + 1}" for b in range(self.book.data.n_bins)), "scale")
@@ -194,11 +212,13 @@ def read_growing(book: ParameterBook, general: General) -> Growing:
         if kind in DISTRIBUTIONS:
             table = book.table("G_pars_est", growing.increment_words(sex, model))
             growing.add_parametric(sex, kind, model, table)
+        elif kind in BY_INDIVIDUAL:
+            growing.add_individual(sex, kind)
     for sex in (sex for sex, (kind, _) in molts.items() if kind == LOGISTIC):
         z50, cv = book.table("G_pars_est", [f"molt z50 {sex}", f"molt cv {sex}"])
         growing.p_molt[sex] = growing.logistic(z50, cv)
     for sex, (kind, _, blocks) in kinds.items():
-        if kind not in DISTRIBUTIONS:
+        if kind not in (*DISTRIBUTIONS, *BY_INDIVIDUAL):
             growing.read_matrices(sex, *periods(blocks))
     for sex, (kind, blocks) in molts.items():
         if kind == GIVEN:

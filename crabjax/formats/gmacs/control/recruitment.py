@@ -1,7 +1,7 @@
 """The general controls and the leading parameters: recruitment and the first year."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -12,7 +12,15 @@ from crabjax.formats.gmacs.control.parameter_tables import (
     normal_penalty,
 )
 from crabjax.formats.gmacs.data_file import SHELLS
-from crabjax.model.biology import FirstYear, InitialNumbers, Recruitment, RecruitSizes
+from crabjax.model.biology import (
+    FirstYear,
+    InitialFishing,
+    InitialNumbers,
+    Recruitment,
+    RecruitSizes,
+    StockRecruit,
+)
+from crabjax.model.fleets import Fleet
 from crabjax.model.parameters import Penalty
 from crabjax.model.sections import MOST_YEARS
 
@@ -34,6 +42,7 @@ class General:
     start: int = 0
     cell: int = 1  # the reference, under start option 3
     male_weight: float = 1.0
+    curve: int = 0  # 1 for a Beverton-Holt curve
     equilibrium: int = 200  # years
     deviation_phase: int = 0
     last_phase: int | None = None
@@ -66,6 +75,16 @@ def read_general(book: ParameterBook) -> General:
             )
         return weight
 
+    def curve() -> int:
+        on = tokens.integer("the stock-recruit switch", 0, 1)
+        if on and data.n_maturities == 2:
+            tokens.refuse(
+                "GMACS has no stock-recruit curve for two maturity classes; set this to 0"
+            )
+        if on and book.arithmetic.recruitment_residuals != "plain":
+            tokens.refuse("this version's stock-recruit curve is not supported; set this to 0")
+        return on
+
     readers: dict[str, Callable[[], Any]] = {
         "first": first_year,
         "last": last_year,
@@ -79,7 +98,7 @@ def read_general(book: ParameterBook) -> General:
             "the reference cell", *((1, n_cells) if general.start == SCALED else ())
         ),
         "male_weight": male_weight,
-        "curve": lambda: book.unsupported("stock-recruit curves"),
+        "curve": curve,
         "equilibrium": lambda: tokens.integer("the years to equilibrium", 3, 100 * MOST_YEARS),
         "last_phase": lambda: tokens.integer("the last phase allowed"),
         "ramp": lambda: tokens.numbers(4, "a year of the bias ramp").tolist(),
@@ -133,6 +152,7 @@ class Recruiting:
         for name in sorted(varying - ({names[2]} if general.start != UNFISHED else set())):
             book.tokens.warn(f"GMACS ignores the blocks or link of {name}, and so does crabjax")
         self.cells = names[len(words) :] if general.start in (FREE, SCALED) else []
+        self.initial_rates = names[len(words) :] if general.start == FISHED else []
         self.estimated_cells = [name for name in self.cells if book.is_estimated(name)]
         if general.start == SCALED:
             self.cells.insert(general.cell - 1, "")
@@ -179,11 +199,27 @@ class Recruiting:
             factor = f"logistic({self.logits}) * "
         numbers = self.book.value([f"{factor}exp({level} + {self.devs})" for level in self.level])
         if data.n_sexes == 1:
-            return Recruitment(numbers=numbers, sizes=tuple(sizes))
+            return Recruitment(numbers=numbers, sizes=tuple(sizes), stock_recruit=self._curve())
         share: Any = f"logistic({self.logit})"
         if self._years_without_deviations:
             share = {"all": 0.5, self.years: share}
-        return Recruitment(numbers=numbers, male_share=share, sizes=tuple(sizes))
+        return Recruitment(
+            numbers=numbers, male_share=share, sizes=tuple(sizes), stock_recruit=self._curve()
+        )
+
+    def _curve(self) -> StockRecruit | None:
+        if not self.general.curve:
+            return None
+        return StockRecruit(
+            form="beverton-holt",
+            unfished=f"{self.data.n_sexes} * exp({self.named['log r0']})",
+            steepness=self.named["steepness"],
+            sd=f"exp({self.named['log recruitment sd']})",
+            years=f"{self.data.first_year + 1}:last",
+            autocorrelation=self.named["recruitment autocorrelation"],
+            bias_correction=self._bias(self.data.first_year + 1),
+            component="recruitment/deviations",
+        )
 
     @property
     def _years_without_deviations(self) -> int:
@@ -195,13 +231,20 @@ class Recruiting:
             names = self.cells[number * n_bins : (number + 1) * n_bins] or [""] * n_bins
             yield own, tuple(name or 0.0 for name in names)
 
-    def first_year(self, spin_up: int | None) -> FirstYear:
+    def first_year(self, fleets: Sequence[Fleet], spin_up: int | None) -> FirstYear:
         start, initial = self.general.start, f"exp({self.named['log initial recruitment']})"
         if start == EMPTY:
             return FirstYear()
         if start in (UNFISHED, FISHED):
             level = f"exp({self.named['log r0']})" if start == UNFISHED else initial
-            return FirstYear(form="equilibrium", recruitment=level, spin_up=spin_up)
+            fishing = tuple(
+                InitialFishing(fleet=fleet.name, rate=f"max({rate}, 0)")
+                for fleet, rate in zip(fleets, self.initial_rates, strict=False)
+                if fleet.fishing
+            )
+            return FirstYear(
+                form="equilibrium", recruitment=level, fishing=fishing or None, spin_up=spin_up
+            )
         rules = tuple(
             InitialNumbers(**own, numbers=tuple(f"exp({log})" if log else 1.0 for log in logs))
             for own, logs in self._log_numbers()
@@ -211,7 +254,9 @@ class Recruiting:
     def penalties(self, weights: dict[int, float]) -> Iterator[Penalty]:
         devs, sd = self.devs, f"exp({self.named['log recruitment sd']})"
         every_year: dict[str, Any] = {"years": "first:last"}
-        yield normal_penalty("recruitment/deviations", sd, of=self._residuals(), **every_year)
+        # Under a curve the first year has a residual of 0, and the rest are the curve's.
+        own = {"of": 0.0, "years": "first"} if self.general.curve else {"of": self._residuals()}
+        yield normal_penalty("recruitment/deviations", sd, **(every_year | own))
         # The builds for a terminal molt had it before the others did.
         counts = self.book.arithmetic.smooth_recruitment or self.general.terminal
         if self.book.is_estimated(devs) and counts:

@@ -1,21 +1,33 @@
 """Rewrites a model's fixed years so that they extend when a year of data is added."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeVar
 
+from crabjax.model.extension.functions import functions_in, supplied
 from crabjax.model.formula import names_in, parse_formula
 from crabjax.model.ranges import as_ranges, expand, is_plain
+from crabjax.model.sections import Sections
 from crabjax.model.settings import formulas_in
-from crabjax.model.stock import Model
 
 # These tables are keyed by names, never by years.
 _BY_NAME = ("parameters", "curves", "units", "last_bin", "blocks")
+NOT_WRITTEN = {"tables", "sources", "origin", "corrections"}
+M = TypeVar("M", bound=Sections)
+
+
+def opened(model: M) -> M:
+    """The same model, in years that follow its data."""
+    settings = model.model_dump(exclude_defaults=True, exclude=NOT_WRITTEN)
+    OpenEnds(model)(settings)
+    saved = opened(model.but(**model.corrections, corrections={})) if model.corrections else None
+    corrections = {name: getattr(saved, name) for name in model.corrections}
+    return supplied(model.but(**settings, corrections=corrections), list(functions_in(model)))
 
 
 class OpenEnds:
     """Changes the plain settings of `model` in place, and means the same years by them."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Sections) -> None:
         self.model = model
 
     def __call__(self, settings: dict[str, Any]) -> None:

@@ -1,0 +1,1 @@
+"""How models differ, and what each difference does to the OFL."""

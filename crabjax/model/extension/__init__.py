@@ -1,0 +1,1 @@
+"""Functions that a user writes in Python, as parts of a model."""
