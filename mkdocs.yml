@@ -48,6 +48,9 @@ nav:
       - how-to/prepare-data.md
       - how-to/write-a-model.md
       - how-to/add-a-year.md
+      - how-to/variations.md
+      - how-to/compare.md
+      - how-to/python-functions.md
       - how-to/random-effects.md
       - how-to/simulate.md
       - how-to/smooth.md

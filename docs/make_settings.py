@@ -21,6 +21,7 @@ from crabjax.model import conventions
 from crabjax.model.biology import GROWTH_FORMS, Growth
 from crabjax.model.curves import FORMS, Curve
 from crabjax.model.data_tables import COLUMNS, UNIQUE
+from crabjax.model.extension.functions import Function
 from crabjax.model.observations import KINDS, REQUIRED
 from crabjax.model.parameters import DENSITIES, Density, Parameter
 from crabjax.model.sections import Sections
@@ -33,7 +34,7 @@ DOCS = Path(__file__).parent
 NOTICE = "<!-- Written by docs/make_settings.py. Edit settings_text.toml or the declarations. -->"
 ROOTS = (Sections, Tier4Settings, Tier5Settings, SmootherOptions, Recipe)
 # The reader fills these in. Its own keys `tables` and `origin` are in settings_text.toml.
-INTERNAL = {Sections: {"tables", "origin", "sources", "locate"}, Parameter: {"process"}}
+INTERNAL = {Sections: {"tables", "origin", "sources", "locate", "earlier"}, Parameter: {"process"}}
 NEEDS = {
     (Curve, "form"): FORMS,
     (Growth, "form"): GROWTH_FORMS,
@@ -54,7 +55,11 @@ def key_of(kind: Kind) -> str:
 
 
 def sections_in(annotation: Any) -> Iterator[Kind]:
-    if inspect.isclass(annotation) and issubclass(annotation, Settings):
+    if (
+        inspect.isclass(annotation)
+        and issubclass(annotation, Settings)
+        and annotation is not Function
+    ):
         yield annotation
     for part in get_args(annotation):
         yield from sections_in(part)
@@ -206,6 +211,8 @@ class Reference:
             return f"[years]({VALUES}#years)"
         if RANGES in marks:
             return f"[ranges]({VALUES}#ranges)"
+        if annotation is Function:
+            return "[Python function](../how-to/python-functions.md)"
         if TABLE in marks:
             return "file name"
         if origin in (Union, UnionType):

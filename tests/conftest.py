@@ -10,6 +10,7 @@ from crabjax import runtime
 _THROUGH_THE_API = {
     "assessment",
     "cli",
+    "comparing",
     "docs",
     "futures",
     "promises",

@@ -41,12 +41,11 @@ class Model(Sections):
         # Estimates from a result folder would undo a new value.
         return check_model(edited.but(earlier=earlier_for(self, edited, set(changes))))
 
-    def with_settings(self, changes: Mapping[str, Any]) -> Self:
-        """The model with changes laid over it, by dotted path: {"parameters.q.phase": 0}."""
-        return check_model(varied(self, nested(changes), {}))
+    def with_settings(self, changes: Mapping[str, Any], **rows: pd.DataFrame) -> Self:
+        """The model with changes laid over it, by dotted path: {"parameters.q.phase": 0}.
 
-    def with_rows(self, **rows: pd.DataFrame) -> Self:
-        """The model with rows added to the tables named. A later catch or survey moves its end."""
+        A new series needs its `rows` at the same time, as in `with_rows`.
+        """
         try:
             new, tables = complete_tables({k: pd.DataFrame(one) for k, one in rows.items()}), {}
         except ValueError as error:
@@ -57,8 +56,12 @@ class Model(Sections):
             if kind in UNIQUE and (again := table.duplicated(list(UNIQUE[kind]))[known:]).any():
                 cause = f"repeats the {', '.join(UNIQUE[kind])} of another"
                 raise InputError(f"{self.name}: new {kind} row {again.argmax() + 1} {cause}.")
-        last = max(self.last_year, end_of_data(new) or 0)
-        return check_model(varied(self, {"last_year": last}, tables))
+        last = {"last_year": max(self.last_year, end_of_data(new) or 0)}
+        return check_model(varied(self, last | nested(changes), tables))
+
+    def with_rows(self, **rows: pd.DataFrame) -> Self:
+        """The model with rows added to the tables named. A later catch or survey moves its end."""
+        return self.with_settings({}, **rows)
 
     def resolved(self) -> Self:
         """With blocks and catch(FLEET) written out, so that its years no longer follow its data."""

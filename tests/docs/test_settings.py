@@ -155,4 +155,5 @@ def test_the_manual_shows_a_whole_model_and_names_every_setting():
     names |= {"format_version", "kind", "largest_cv", "origin_version", "start.csv", "par_order"}
     internal = {"sources", "process", "program", "slots", "label", "element", "placeholder"}
     internal |= {"version", "evidence", "possible", "settled", "file", "locate"}
+    internal |= {"earlier", "varied", "hash", "call"}
     assert [name for name in names - internal if not re.search(rf"[`\[]{name}\b", text)] == []

@@ -90,7 +90,13 @@ def test_a_run_goes_on_until_it_has_enough(modes):
         return len(asked) == 3
 
     draws = draw(modes[0], 1, Schedule(100, 250, 0.95, 0), enough=enough)
-    assert asked == [250, 500, 750] and draws.values.shape[:2] == (1, 750)
+    assert asked == [250, 500, 750] and draws.values.shape[:2] == (1, 750) and not draws.cut_short
+
+
+def test_a_run_that_reaches_its_limit_first_says_so(modes, monkeypatch):
+    monkeypatch.setattr("crabjax.inference.sampling.draws._LONGEST", 250)
+    draws = draw(modes[0], 1, Schedule(100, 250, 0.95, 0), enough=lambda _: False)
+    assert draws.cut_short and draws.values.shape[1] == 250
 
 
 def recruitments(x, data):

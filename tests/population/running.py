@@ -24,14 +24,14 @@ class Evaluation(NamedTuple):
     derived: dict
 
 
-def evaluate(model, stored=None, peel=0):
+def evaluate(model, stored=None, peel=0, with_derived=True):
     problem = build_problem(model, stored)
     problem = problem.peel(problem, peel)
     reported = np.array([name not in problem.anchors for name in problem.term_names])
 
     def everything(x, data):
         terms, pull_back = jax.vjp(lambda x: problem.terms(x, data), x)
-        return terms, pull_back(1.0 * reported)[0], problem.derived(x, data)
+        return terms, pull_back(1.0 * reported)[0], problem.derived(x, data) if with_derived else {}
 
     table = problem.parameters
     terms, gradient, derived = once(everything, table.start, problem.data)

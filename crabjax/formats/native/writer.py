@@ -83,7 +83,7 @@ def _toml(settings: Mapping[str, Any], into: Any, parent: str = "") -> Any:
     """Sections get headings; small groups of settings inside them stay on one line."""
     for key, value in settings.items():
         rules = isinstance(value, list | tuple) and value and isinstance(value[0], Mapping)
-        if rules and len(value) > 1:
+        if rules and (len(value) > 1 or "name" in value[0]):  # a lone table would be read by name
             into[key] = tomlkit.aot()
             for rule in value:
                 into[key].append(_toml(rule, tomlkit.table(), "rule"))
