@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from crabjax.comparing.differences import Difference, as_run, differences, incomparable
+from crabjax.comparing.differences import Difference, as_run, differences
+from crabjax.comparing.likelihoods import Unlike, unlike
 from crabjax.comparing.results import Result, evaluations, recorded
 from crabjax.errors import MOST_REFITS, InputError, require_count
 from crabjax.model.extension.functions import Functions, functions_in, supplied
@@ -31,25 +32,26 @@ class Comparison:
     _results: Mapping[str, Result] = field(default_factory=dict, repr=False)
 
     @cached_property
-    def _differences(self) -> dict[str, tuple[list[Difference], set[str] | None, bool]]:
-        """For each result whose model is known, as is the first's: see `incomparable`."""
+    def _against_first(self) -> dict[str, tuple[list[Difference], Unlike]]:
+        """For each result whose model is known, if the first's is."""
         models = {
-            k: one.model and as_run(one.model, one.stored or {}) for k, one in self._results.items()
+            label: as_run(one.model, one.stored or {})
+            for label, one in self._results.items()
+            if one.model is not None
         }
-        first, found = next(iter(models.values()), None), dict[str, Any]()
-        peels = {k: models[k] and _years_left(models[k], self.summaries[k]) for k in models}
-        for label in (label for label in models if first and models[label]):
-            listed = differences(first, models[label]) if models[label] is not first else []
-            found[label] = (listed, *incomparable(first, models[label], listed))
-            if peels[label] != (peeled := next(iter(peels.values()))):
-                peel = Difference("data", "years peeled", str(peeled), str(peels[label]))
-                found[label] = ([*listed, peel], None, True)
+        peels = {label: str(_years_left(models[label], self.summaries[label])) for label in models}
+        first, found = next(iter(self.summaries)), {}
+        for label, model in models.items() if first in models else ():
+            listed = [] if label == first else differences(models[first], model)
+            if peels[label] != peels[first]:
+                listed.append(Difference("data", "years peeled", peels[first], peels[label]))
+            found[label] = listed, unlike(models[first], model, [one.what for one in listed])
         return found
 
     @property
     def differences(self) -> pd.DataFrame:
         """A row for each setting, and each series of data, in which a model is not the first's."""
-        rows = [(label, *one) for label, (own, *_) in self._differences.items() for one in own]
+        rows = [(label, *one) for label, (own, _) in self._against_first.items() for one in own]
         return pd.DataFrame(rows, columns=["result", *Difference._fields])
 
     @property
@@ -58,7 +60,7 @@ class Comparison:
 
         It is None where a folder does not hold its model.
         """
-        found = {k: unlike == set() for k, (_, unlike, _) in self._differences.items()}
+        found = {label: not any(terms) for label, (_, terms) in self._against_first.items()}
         return {label: found.get(label) for label in self.summaries}
 
     @cached_property
@@ -107,10 +109,9 @@ class Comparison:
         return table.assign(value=values, change=values - firsts, comparable=comparable)
 
     def _alike(self, label: str, component: str, in_first: bool) -> bool | None:
-        if label not in self._differences:
+        if label not in self._against_first:
             return None
-        unlike = self._differences[label][1]
-        return in_first and unlike is not None and component not in unlike
+        return in_first and not self._against_first[label][1].includes(component)
 
     @property
     def timeseries(self) -> pd.DataFrame:
@@ -160,10 +161,12 @@ class Comparison:
                 finding = f"{label} is in other units than the first result."
                 checks.append(("units", True, finding, "No value is converted.", True))
         fields = ("name", "passed", "finding", "advice", "warning")
+        same_data = {
+            k: not (u.everything or u.of_data) for k, (_, u) in self._against_first.items()
+        }
         results = {
             label: {fact: one[fact] for fact in ("model", "units", "trusted")}
-            | {"comparable": self.comparable[label]}
-            | {"same_data": not self._differences[label][2] if label in self._differences else None}
+            | {"comparable": self.comparable[label], "same_data": same_data.get(label)}
             for label, one in self.summaries.items()
         }
         return plain(

@@ -1,4 +1,4 @@
-"""What differs between two models, and which of their likelihoods can be compared."""
+"""What differs between two models, in their settings and in their data."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -12,21 +12,14 @@ from crabjax.model.checking.tables import in_model_years
 from crabjax.model.data_tables import COLUMNS
 from crabjax.model.editing.open_ends import opened
 from crabjax.model.extension.functions import Function
-from crabjax.model.formula import names_in, parse_formula
-from crabjax.model.observations import KINDS
 from crabjax.model.ranges import as_ranges
-from crabjax.model.settings import Settings, formulas_in
+from crabjax.model.settings import Settings
 from crabjax.model.stock import Model
 from crabjax.model.tiers.stocks import Tier4Model
 
 _ROUNDING = 1e-7  # a parameter file has fewer digits than a model's own values
 _LABELS = {"name", "source", "notes", "calendar_years", "origin", "sources", "locate", "earlier"}
 _LABELS |= {"tables", "corrections"}
-# The conventions that change what a likelihood is, and not only what it is given.
-_OF_LIKELIHOODS = {
-    *("sizes_as_share_of_all_crab", "sizes_folded_above_last_bin", "merged_tails_miscounted"),
-    *("joined_dirichlet_split", "tails_must_be_exceeded", "uncut_ogive_bins"),
-}
 _LONGEST = 60
 
 
@@ -38,11 +31,13 @@ class Difference(NamedTuple):
 
 
 def as_run(model: Any, stored: Mapping[str, float]) -> Any:
-    """With the fixed values that a run really had, and its years in one spelling."""
+    """With the fixed values and the rows that a run really had, and its years in one spelling."""
     if not isinstance(model, Model):
         return model
     fixed = model.elements().query("phase <= 0")["name"]
-    return opened(model.starting_at(model.natural({n: stored[n] for n in fixed if n in stored})))
+    tables = {kind: rows[in_model_years(model, kind, rows)] for kind, rows in model.tables.items()}
+    values = model.natural({name: stored[name] for name in fixed if name in stored})
+    return opened(model.starting_at(values).but(tables=tables))
 
 
 def differences(first: Any, other: Any) -> list[Difference]:
@@ -155,7 +150,7 @@ def _shown(value: Any) -> str:
 
 
 def tables_of(model: Any) -> dict[str, pd.DataFrame]:
-    """The rows that count, each with a `series` and a `year`."""
+    """Each with a `series` and a `year`."""
     if isinstance(model, Tier4Model):
         found = {"catch": model.catch.reset_index().assign(series="")}
         for kind, index in (("survey", model.survey.biomass), ("cpue", model.survey.cpue)):
@@ -171,7 +166,7 @@ def tables_of(model: Any) -> dict[str, pd.DataFrame]:
         return found
     found = {}
     for kind, table in model.tables.items():
-        table = table[in_model_years(model, kind, table)].drop(columns="where")
+        table = table.drop(columns="where")
         table = table[table["value"] > 0] if kind == "size_compositions" else table
         found[kind] = table if "series" in COLUMNS[kind] else table.assign(series=table["fleet"])
     return found
@@ -191,55 +186,3 @@ def _same_rows(old: np.ndarray, new: np.ndarray) -> bool:
     return old.shape == new.shape and all(
         a == b or (a != a and b != b) or _same(a, b) for a, b in pairs
     )
-
-
-def incomparable(first: Any, other: Any, found: list[Difference]) -> tuple[set[str] | None, bool]:
-    """The components that differ in data, weights or form (None for all), and if any of data do."""
-    paths = [one.what for one in found]
-    if "kind" in paths or any(path.startswith("units.") for path in paths):
-        return None, True
-    if isinstance(first, Tier4Model):
-        differ = any(path.startswith(("survey", "cpue", "smoother")) for path in paths)
-        return (None if differ else set()), differ
-    if any(p == "size_edges" or p.removeprefix("conventions.") in _OF_LIKELIHOODS for p in paths):
-        return None, True
-
-    def changed(settings: Any) -> bool:
-        """Whether a fixed value that these settings use differs."""
-        texts = (text for _, value in settings for text in formulas_in(value))
-        names = {name.name for text in texts for name in _names_in(text)}
-        return any(path.removeprefix("parameters.").partition("[")[0] in names for path in paths)
-
-    of_data, others = set(), set()
-    for model in (first, other):
-        for one in (one for kind in KINDS for one in getattr(model, kind)):
-            own = f"{one.table}.{one.name}"
-            edited = (
-                p for p in paths if f"{p}.".startswith(f"{own}.") and p != f"{own}.catchability"
-            )
-            weights = [
-                (key, value) for key, value in one if key not in ("catchability", "fleet", "name")
-            ]
-            differs = f"{one.table}/{one.name}" in paths or any(edited) or changed(weights)
-            leaders = [
-                s for s in getattr(model, one.table) if s.name == getattr(one, "joined_to", 0)
-            ]
-            of_data |= {s.term for s in (one, *leaders)} if differs and one.weight else set()
-        for penalty in model.penalties:
-            own = f"penalties.{penalty.name}"
-            edited = (p for p in paths if p == own or p.startswith((f"{own}.", f"{own} (")))
-            others |= {penalty.name} if any(edited) else set()
-        others |= {
-            f"prior/{n}"
-            for n in model.parameters
-            for p in paths
-            if p.startswith(f"parameters.{n}.prior")
-        }
-    return of_data | others, bool(of_data)
-
-
-def _names_in(text: str) -> list[Any]:
-    try:
-        return names_in(parse_formula(text))
-    except ValueError:  # a setting that is a word, and no formula
-        return []

@@ -36,11 +36,9 @@ def assignments(texts: Iterable[str]) -> dict[str, Any]:
         try:
             found[path] = tomllib.loads(f"value = {value}")["value"]
         except (ValueError, RecursionError):
-            found[path] = (
-                value
-                if value[0] not in "[{\"'"
-                else parse_toml(f"--set {path}", f"value = {value}")
-            )
+            if value[0] in "[{\"'":
+                raise InputError(f"--set {path}: {value} is not a whole TOML value.") from None
+            found[path] = value
     return found
 
 

@@ -26,7 +26,9 @@ def variation(folder, text):
 
 def settings(model):
     own = {k: v for k, v in model if k not in ("name", "sources", "locate", "tables")}
-    return own | {f"{kind}.csv": table.drop(columns="where") for kind, table in model.tables.items()}
+    return own | {
+        f"{kind}.csv": table.drop(columns="where") for kind, table in model.tables.items()
+    }
 
 
 @pytest.mark.parametrize(

@@ -107,3 +107,11 @@ def test_a_hash_sees_through_whatever_wraps_a_function():
     for portable in (False, True):
         assert len({fingerprint(one, portable) for one in wrapped}) == len(wrapped)
     assert fingerprint(jax.jit(holding(2.0))) == fingerprint(jax.jit(holding(2.0)))
+
+
+def test_a_hash_follows_what_a_function_reads_and_nothing_else():
+    def hashed(**around):
+        exec("def f(stock): return level * stock.mmb", around)
+        return fingerprint(around["f"], portable=True)
+
+    assert hashed(level=1) == hashed(level=1, mmb="another thing's name") != hashed(level=2)

@@ -137,12 +137,13 @@ class Optima:
         return [0.0, *Runner().run([partial(_barrier, self._basins[0], *end) for end in ends])]
 
     def nearest(self, points: Float[np.ndarray, "point parameter"]) -> Int[np.ndarray, " point"]:
-        """Which of the lowest optima each point is likeliest under, judged by their leaders."""
-        leaders = np.unique(np.concatenate([[], *self.leaders])).astype(int)
+        """Which of the best and its rivals each point is likeliest under, by their leaders."""
+        count = 1 + len(self.rivals)
+        leaders = np.unique(np.concatenate([[], *self.leaders[:count]])).astype(int)
         misfits = [
             (((points - one.x)[:, one.index[leaders]] / one.sd[leaders]) ** 2).sum(1) / 2
             + np.log(one.sd[leaders]).sum()
-            for one in self._basins
+            for one in self._basins[:count]
         ]
         return np.argmin(misfits or [np.zeros(len(points))], axis=0)
 

@@ -46,7 +46,9 @@ def functions_in(item: Any) -> Iterator[Function]:
     if isinstance(item, Function):
         yield item
     elif isinstance(item, Settings | dict):
-        yield from functions_in(tuple(dict(item).values()))
+        # Those two are long, and hold none.
+        parts = (part for key, part in dict(item).items() if key not in ("origin", "parameters"))
+        yield from functions_in(tuple(parts))
     elif isinstance(item, tuple):
         for part in item:
             yield from functions_in(part)

@@ -2,6 +2,7 @@
 
 import ast
 import contextlib
+import dis
 import hashlib
 import inspect
 import sysconfig
@@ -74,8 +75,9 @@ def _of_function(function: FunctionType, portable: bool) -> list[Any]:
     code, enclosed = function.__code__, inspect.getclosurevars(function).nonlocals
     if code.co_filename.startswith(_LIBRARIES) and not code.co_filename.startswith(_PACKAGE):
         return [function.__qualname__, [one for one in enclosed.values() if callable(one)]]
-    names, text = sorted(set(_names(code))), None
-    read = {name: function.__globals__[name] for name in names if name in function.__globals__}
+    text, outer = None, function.__globals__
+    read = {name: outer[name] for name in sorted(set(_names(code, "LOAD_GLOBAL"))) if name in outer}
+    names = sorted({*_names(code, "LOAD_ATTR"), *_names(code, "LOAD_METHOD")})
     modules = (one for one in (*read.values(), *enclosed.values()) if isinstance(one, ModuleType))
     inside = [vars(one).get(name) for one in modules if _is_users(one) for name in names]
     if portable and code.co_name != "<lambda>":  # a line may hold several of those
@@ -84,10 +86,10 @@ def _of_function(function: FunctionType, portable: bool) -> list[Any]:
     return [text or code, function.__defaults__, function.__kwdefaults__, enclosed, read, inside]
 
 
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
+def _names(code: CodeType, operation: str) -> Iterator[str]:
+    yield from (step.argval for step in dis.get_instructions(code) if step.opname == operation)
     for inner in (one for one in code.co_consts if isinstance(one, CodeType)):
-        yield from _names(inner)
+        yield from _names(inner, operation)
 
 
 def _is_users(module: ModuleType) -> bool:
