@@ -20,13 +20,16 @@ STOCKS = {
     "tanner-2025": REFERENCE / "tcsam02/tanner-2025/inputs",
     **{name: REFERENCE / "gmacs" / name / "inputs" for name in GMACS},
 }
+# This control file fixes other values than its authors' run did.
+STARTS = {"TANNER": STOCKS["TANNER"] / "gmacs.par"}
 
 
 def main(names):
     warnings.simplefilter("ignore")
     for name in names or STOCKS:
         began = time.perf_counter()
-        posterior = crabjax.sample(crabjax.fit(STOCKS[name], progress=False), progress=False)
+        fit = crabjax.fit(STOCKS[name], STARTS.get(name), progress=False)
+        posterior = crabjax.sample(fit, progress=False)
         found, seconds = posterior.summary(), time.perf_counter() - began
         ofl, divergent = found["ofl"], found["divergences"] / (found["chains"] * found["draws"])
         met = found["trusted"] and ofl["ess_bulk"] >= 1000 and ofl["r_hat"] <= 1.01

@@ -20,7 +20,7 @@ from crabjax.model.tiers.stocks import Tier4Model
 _ROUNDING = 1e-7  # a parameter file has fewer digits than a model's own values
 _LABELS = {"name", "source", "notes", "calendar_years", "origin", "sources", "locate", "earlier"}
 _LABELS |= {"tables", "corrections"}
-_LONGEST = 60
+_LONGEST, _MOST_PERIODS = 60, 3
 
 
 class Difference(NamedTuple):
@@ -112,9 +112,13 @@ def _changes(old: Any, new: Any, path: str) -> Iterator[tuple[str, str, str]]:
         if not _same(old, new):
             yield path, _shown(old), _shown(new)
         return
-    for key in {**before, **after}:
+    keys, found = {**before, **after}, list[tuple[str, str, str]]()
+    for key in keys:
         inner = f"{path}{'.' * (key[:1] not in ('', '['))}{key}"
-        yield from _changes(before.get(key), after.get(key), inner)
+        found += _changes(before.get(key), after.get(key), inner)
+    if len(found) > _MOST_PERIODS and isinstance(old, dict) and any(k[:4].isdigit() for k in keys):
+        found = [(path, "by year", f"differs in {len(found)} periods")]
+    yield from found
 
 
 def _entries(item: Any) -> dict[str, Any] | None:

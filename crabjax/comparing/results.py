@@ -1,6 +1,7 @@
 """Whatever is to be compared, as results: those in folders, and models fitted as one batch."""
 
 import json
+import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,11 +10,14 @@ from pathlib import Path
 from typing import Any
 
 from crabjax.errors import InputError
+from crabjax.formats.builtin import builtin_models
+from crabjax.formats.bundle import Bundle
+from crabjax.formats.load import main_files
 from crabjax.formats.saved import PLACES, SavedPoint, saved_model
 from crabjax.model.extension.functions import Functions
 from crabjax.model.tiers.stocks import Tier5Model
 from crabjax.results.loading import load
-from crabjax.store.folder import MANIFEST, ResultFolder
+from crabjax.store.folder import MANIFEST, SAVED_MODEL, ResultFolder
 
 _NEEDED = {"model", "units", "objective", "components", "years", "ofl", "trusted"}
 
@@ -52,7 +56,11 @@ def recorded(given: Any) -> Result | None:
     """What needs no computing, and so no JAX."""
     if hasattr(given, "point"):
         return Result.of(given)
-    if not isinstance(given, str | Path) or (summary := summary_in(Path(given))) is None:
+    if not (isinstance(given, str | Path) and os.path.isdir(given)):
+        return None
+    has_model = given in builtin_models() or (Path(given) / SAVED_MODEL).is_dir()
+    summary = summary_in(Path(given), required=not (has_model or main_files(Bundle(Path(given)))))
+    if summary is None:
         return None
     places = (Path(given), *Path(given).resolve().parents[:2])  # it may be one command's folder
     folder = next((one for one in places if (one / MANIFEST).is_file()), None)

@@ -1,6 +1,7 @@
 """The model and the estimates that a result folder keeps. Nothing in one is run or unpickled."""
 
 import json
+import os
 import warnings
 import zipfile
 from collections.abc import Mapping
@@ -79,7 +80,7 @@ class SavedPoint:
 
 def is_result(path: Path) -> bool:
     """A folder that holds a model of its own is that model, even if results were written there."""
-    return (path / MANIFEST).is_file() and not main_files(Bundle(path))
+    return os.path.isfile(path / MANIFEST) and not main_files(Bundle(path))
 
 
 def saved_model(folder: Path, required: bool = True) -> Any:

@@ -44,7 +44,9 @@ def _waterfall(steps: pd.DataFrame, unit: str) -> Figure:
     axes.vlines(ofl, rows[:-1], rows[1:], color=style.GREY, lw=0.7)
     axes.plot(ofl[[0, -1]], rows[[0, -1]], "o", color=style.BLACK, ms=7)
     failed = ["" if trusted else " (failed)" for trusted in steps["trusted"][1:]]
-    texts = [f"{ofl[0]:,.5g}", *map("{:+,.3g}{}".format, change, failed), f"{ofl[-1]:,.5g}"]
+    places = max(4 - int(np.log10(np.nanmax([*ofl, 1e-3]))), 0)  # five digits of the largest
+    effects = (f"{one:+z,.{places}f}{mark}" for one, mark in zip(change, failed, strict=True))
+    texts = [f"{ofl[0]:,.{places}f}", *effects, f"{ofl[-1]:,.{places}f}"]
     for row, right, text in zip(
         rows, [ofl[0], *np.fmax(ofl[1:], ofl[:-1]), ofl[-1]], texts, strict=True
     ):

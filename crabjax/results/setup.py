@@ -1,5 +1,6 @@
 """Load a model, and turn it into a Problem."""
 
+import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -151,7 +152,7 @@ class Setup:
 
 
 def _from_file(model: Any, path: Path) -> Mapping[str, float]:
-    if not (path / MANIFEST).is_file():
+    if not os.path.isfile(path / MANIFEST):
         return _FAMILIES[type(model)].read_parameters(model, path)
     if (point := SavedPoint.read(path)) is None:
         raise InputError(f"{path} holds no finished fit to start from.")

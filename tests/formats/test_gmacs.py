@@ -48,8 +48,8 @@ def test_versions_32_and_34_give_the_same_model(folder):
         ("sm24.ctl", TREATMENTS, "2021 2023", "No known layout fits"),
         *((f"sm24.{kind}", "9999", "0 9999", "end marker 9999") for kind in ("ctl", "dat", "prj")),
         ("gmacs.dat", "9999", "1978 2023 5 5 1 9999", "21 entries after the file names"),
-        ("sm24.ctl", "1 0 1 200", "1 1 1 200", "stock-recruit curves are not supported"),
-        ("sm24.ctl", "1 -1 0 2 0", "5 -1 0 2 0", "von Bertalanffy"),
+        ("sm24.ctl", "1 0 1 200", "1 2 1 200", "the stock-recruit switch"),
+        ("sm24.ctl", "1 -1 0 2 0", "11 -1 0 2 0", "a growth matrix type"),
         ("sm24.ctl", "999.0 -4 0 0 0", "999.0 -4 0 0 3", "a treatment is 0"),
     ],
 )

@@ -164,8 +164,8 @@ def test_version_3_is_refused_by_name(tmp_path):
         (
             "ctl",
             "1 0 1 200",
-            "1 1 1 200",
-            "stock-recruit curves are not supported; set this to 0.$",
+            "1 2 1 200",
+            "the stock-recruit switch",
         ),
     ],
 )

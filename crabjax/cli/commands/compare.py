@@ -1,5 +1,6 @@
 """`crabjax compare`, `bridge` and `verify`: results beside one another, or their author's."""
 
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
@@ -98,8 +99,10 @@ def _describe_bridge(summary: Summary) -> Iterator[str]:
     way = "a refit after each change" if summary["by"] == "refits" else "the OFL's own inputs"
     yield f"From {summary['old']} to {summary['new']}, by {way}\n"
     columns = {"objective": "objective:.4f", "ofl": f"{output.ofl_label(summary)}:.6g"}
-    columns |= {"effect": "effect:+.4g"} | (
-        {"alone": "alone:+.4g"} if summary["by"] == "inputs" else {}
+    largest = max(abs(step["ofl"] or 1.0) for step in summary["steps"])
+    form = f"+z.{max(5 - int(math.log10(largest)), 0)}f"  # as many places as the OFL shows
+    columns |= {"effect": f"effect:{form}"} | (
+        {"alone": f"alone:{form}"} if summary["by"] == "inputs" else {}
     )
     yield from output.records(summary["steps"], change="Change:", **columns)
     yield "Each effect depends on the changes before it."
