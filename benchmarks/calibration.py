@@ -76,7 +76,8 @@ def main():
     with multiprocessing.get_context("spawn").Pool(options.workers, maxtasksperchild=50) as pool:
         ranks, over, converged, diverging = np.array(pool.map(work, range(options.stocks), 1)).T
     print(f"{converged.sum():.0f} of {len(ranks)} fits converged; none is left out.")
-    print("Ranks by tenths:", *np.histogram(ranks, 10, (0, 1))[0])
+    tenths = np.histogram(ranks, 10, (0, 1))[0]
+    print("Ranks by tenths:", *tenths, f"(chi-square p {stats.chisquare(tenths).pvalue:.3f})")
     print(f"Kolmogorov-Smirnov p against a uniform: {stats.kstest(ranks, 'uniform').pvalue:.2f}")
     print(f"The 0.49 quantile exceeds the truth in {over.mean():.1%}.")
     print(f"{diverging.mean():.3%} of draws diverged.")
