@@ -220,7 +220,7 @@ def compare(
     labelled: dict[str, Result] = {}
     for (position, result), name in zip(found.items(), names, strict=True):
         assert result is not None
-        path = given[position] if isinstance(given[position], str | Path) else None
+        path = Path(given[position]) if isinstance(given[position], str | Path) else None
         label = str(name or path or result.summary["model"])
         result = Result(result.summary, supplied(result.model, functions), result.stored)
         labelled[f"{label} ({position + 1})" if label in labelled else label] = result

@@ -56,6 +56,8 @@ def recorded(given: Any) -> Result | None:
     """What needs no computing, and so no JAX."""
     if hasattr(given, "point"):
         return Result.of(given)
+    if hasattr(given, "posterior") and hasattr(given.fit, "point"):  # an assessment
+        return Result(given.summary(), given.fit.model, given.fit.parameters)
     if not (isinstance(given, str | Path) and os.path.isdir(given)):
         return None
     has_model = given in builtin_models() or (Path(given) / SAVED_MODEL).is_dir()

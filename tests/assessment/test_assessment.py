@@ -19,6 +19,7 @@ def run(*arguments):
     return CliRunner().invoke(app, ["assess", *map(str, arguments)], catch_exceptions=False)
 
 
+@pytest.mark.long
 def test_a_run_that_is_killed_resumes_with_the_same_result(tmp_path):
     command = [sys.executable, "-m", "crabjax", "assess", "tanner-tier4", "--out", tmp_path]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:

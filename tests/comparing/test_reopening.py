@@ -148,6 +148,7 @@ def test_a_year_added_by_rows_gives_the_whole_fit_and_the_bridge_joins_the_two(s
     assert (tmp_path / "out/bridge/waterfall.png").is_file()
 
 
+@pytest.mark.long
 def test_settings_that_need_one_another_cross_the_bridge_together(saved):
     changes = {
         "parameters.q": {"start": 0.9, "lower": 0.1, "upper": 1, "phase": 0},

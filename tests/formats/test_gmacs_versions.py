@@ -241,6 +241,7 @@ def test_curve_15_has_its_last_two_parameters_as_written(tmp_path):
     assert model.parameters["Trawl_selectivity_plateau_limit"].scale == "linear"
 
 
+@pytest.mark.long
 def test_season_type_3_has_the_models_own_catch_equation(tmp_path):
     files = invented.v2_20_37().edit("dat", "1 1 1 1  # season", "1 3 1 1  # season")
     model = loaded(files, tmp_path)
@@ -259,6 +260,7 @@ def test_an_open_block_reaches_the_last_survey_from_2_20_39(tmp_path):
         assert years in loaded(files, tmp_path, program_version=version).indices[0].catchability
 
 
+@pytest.mark.long
 def test_a_negative_lambda_counts_both_sexes(reference, tmp_path):
     folder = copy_of(reference / "gmacs" / "BBRKC" / "inputs", tmp_path / "model")
     males = evaluate(load_model(folder)).derived

@@ -75,6 +75,7 @@ def test_extends_and_python_give_the_edited_file(path, value, before, after, tmp
         ("curves.legl.z50", 100, "did you mean 'legal'"),
         ("penalties.mean_pot_f_de.weight", 1, "did you mean 'mean_pot_f_dev'"),
         ("blocks.erly", "1990", "did you mean 'early'"),
+        ("parameters.adfg_q.length", 10**9, "it may be at most 20000"),
         ("growth.3.scale", 1, "there are 1, and a new one is 2"),
         ("reference_points.buffer", "much", "buffer: it should be a valid number"),
         ("parameters.natural_mortality", -1, "must be 0 or more"),

@@ -89,6 +89,7 @@ def test_the_2025_tanner_assessment_matches(tanner, parameters, results):
     assert_same_gradient(model, found, table.loc[table["phase"] > 0, "gradient"].to_dict())
 
 
+@pytest.mark.long
 def test_a_true_mean_capture_rate_raises_the_tanner_ofl(tanner):
     model = load_model(tanner / "inputs")
     stored = read_parameters(model, tanner / "inputs" / "tcsam02.best.par")

@@ -172,6 +172,7 @@ def test_fit_says_what_check_says_on_stderr_and_in_its_json(tmp_path):
     assert remark in [check["finding"] for check in json.loads(done.stdout)["checks"]]
 
 
+@pytest.mark.long
 def test_what_an_original_program_accepts_loads_but_is_not_trusted(tmp_path):
     from tests.formats import invented
 

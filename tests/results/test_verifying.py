@@ -136,6 +136,7 @@ def test_without_results_there_is_nothing_to_verify(model):
         crabjax.verify(model)
 
 
+@pytest.mark.long
 def test_the_authors_objective_picks_the_arithmetic_and_edits_are_kept(tmp_path):
     files = invented.v2_20_17().edit("dat", "0 0  # growth data", INCREMENTS)
     folder = with_par(files.write(tmp_path))

@@ -13,7 +13,7 @@ from crabjax.model.editing.overlay import Slip, overlaid
 from crabjax.model.formula import names_in, parse_formula
 from crabjax.model.observations import KINDS
 from crabjax.model.parameters import Parameter
-from crabjax.model.sections import Sections, one_each
+from crabjax.model.sections import MOST_PARAMETERS, Sections, one_each
 from crabjax.model.settings import formulas_in
 
 M = TypeVar("M", bound=Sections)
@@ -34,7 +34,10 @@ def varied(base: M, changes: Mapping[str, Any], tables: Mapping[str, pd.DataFram
     # An original program writes every year out.
     model = opened(base) if base.origin and changes["last_year"] != base.last_year else base
     model = overlaid(model.but(tables=tables), changes)
-    edits = changes.get("parameters", {})
+    for name, one in model.parameters.items():  # before any is written out
+        if (one.length or 0) > MOST_PARAMETERS:
+            raise Slip(("parameters", name, "length"), f"it may be at most {MOST_PARAMETERS}")
+    edits = changes.get("parameters") or {}
     restarted = {n for n, one in edits.items() if not isinstance(one, Mapping) or "start" in one}
     parameters = dict(model.parameters)
     for name in parameters.keys() & base.parameters.keys():
