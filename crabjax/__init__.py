@@ -29,9 +29,13 @@ _NAMES = {
     "preparation.prepare": "prepare",
     "futures.projection": "project",
     "futures.mse": "mse",
-    "management.harvest_rules": "harvest_rule Situation",
+    "management.harvest_rules": "harvest_rule",
+    "management.situation": "Situation",
     "results.smoothing": "smooth",
-    "management.tiers": "f_ofl unprojected_ofl",
+    "management.tiers": "f_ofl unprojected_ofl winter_summer_ofl",
+    "assessment.fallback": "fallback",
+    "assessment.combination": "combine",
+    "studies.per_recruit": "per_recruit",
 }
 _HOMES = {name: f"crabjax.{home}" for home, names in _NAMES.items() for name in names.split()}
 

@@ -10,22 +10,25 @@ import numpy as np
 import pandas as pd
 
 from crabjax.assessment.evidence import Evidence, smoother_of
+from crabjax.assessment.fallback import Fallback
 from crabjax.assessment.plan import Plan
 from crabjax.errors import InputError
 from crabjax.futures.managed_stock import ManagedStock, Management
-from crabjax.futures.start import Origin, females_missing
+from crabjax.futures.start import Origin, conventions, rule_cautions
 from crabjax.inference.checks import Check
 from crabjax.management import status, tier5
 from crabjax.management.advice import Advice, max_abc_below
 from crabjax.management.harvest_rules import Rule, named_rules, tac_under
 from crabjax.model.ranges import as_ranges
 from crabjax.model.stock import Model
+from crabjax.model.survey.indices import SurveyModel
 from crabjax.model.tiers.settings import AverageCatch
 from crabjax.model.tiers.stocks import Tier4Model, Tier5Model, TierModel
-from crabjax.model.units import tonnes_in
-from crabjax.results.fit import Fit
+from crabjax.model.units import POUNDS_PER_TONNE, tonnes_in
+from crabjax.results.fit import Evaluation, Fit
 from crabjax.results.loading import AnyModel, warn_of
 from crabjax.results.plausibility import input_checks
+from crabjax.results.posterior import Posterior
 from crabjax.results.study import size_structured
 
 Tables = dict[str, pd.DataFrame]
@@ -59,7 +62,12 @@ def advise(
         tables["ofl_draws"] = pd.DataFrame({"ofl": draws})
         advice = replace(advice, max_abc=max_abc_below(advice.ofl, draws, plan.p_star))
 
-    tonnes = tonnes_in(model.units.biomass) or 1.0
+    advice = with_completed_year(advice, history, model.units.biomass)
+    return {**facts, **advice.summary()}, tables
+
+
+def with_completed_year(advice: Advice, history: pd.DataFrame, unit: str) -> Advice:
+    tonnes = tonnes_in(unit) or 1.0
     last = history.reindex([advice.year - 1]).apply(pd.to_numeric, errors="coerce").iloc[0] / tonnes
     advice = replace(advice, completed_ofl=last["ofl"])
     if math.isfinite(last["total_catch"]):
@@ -67,7 +75,7 @@ def advise(
     written = str(history["total_catch"].get(advice.year - 1))
     if below := re.fullmatch(r"[<≤]=? *(\d*\.?\d+)", written):
         advice = replace(advice, completed_catch_below=float(below[1]) / tonnes)
-    return {**facts, **advice.summary()}, tables
+    return advice
 
 
 def tier_5_advice(
@@ -129,9 +137,9 @@ def tier_4_advice(
     tables["directed_fishing"] = years[["mmb"]].assign(f=f).reset_index()
 
     advice = replace(
-        _from_fit(fit, settings.assessment_year, 4, plan, _span(model.years_in("b_msy_years"))),
-        natural_mortality=settings.natural_mortality,
-        overfished_by=settings.overfished_by,
+        advice_from(fit),
+        buffer=plan.buffer,
+        p_star=plan.p_star,
         completed_retained=catch["retained"].iloc[-1],
         completed_catch=catch["retained"].iloc[-1] + catch["discard_total"].iloc[-1],
     )
@@ -148,32 +156,59 @@ def size_structured_advice(
     facts["units"]["size"] = model.units.size
     tables |= evidence.description
     tables["directed_fishing"].insert(1, "mmb", fit.point.derived["mmb"])
-    years = model.years_in(settings.recruitment_years)
-    inside = sorted(year for year in years if model.first_year <= year <= model.last_year)
-    advice = _from_fit(fit, model.last_year + 1, settings.tier, plan, _span(inside))
+    advice = replace(advice_from(fit), buffer=plan.buffer, p_star=plan.p_star)
+    if settings.winter_and_summer is not None:
+        facts["winter_and_summer"] = _winter_and_summer(fit, evidence.posterior, plan)
     if settings.tier == 4:
-        return replace(advice, natural_mortality=advice.f_msy / settings.gamma)
+        return advice
     rates = tables["natural_mortality"].query("year == @model.last_year")
     males = rates[~rates["crab"].str.contains("female|immature")]["rate"]
     return replace(advice, natural_mortality=males.iloc[0]) if males.nunique() == 1 else advice
 
 
-def _from_fit(fit: Fit, year: int, tier: int, plan: Plan, averaging_years: str) -> Advice:
+def advice_from(result: Evaluation) -> Advice:
+    """All that needs no draws, no buffer and no history."""
     names = ("ofl", "b_msy", "current_mmb", "projected_mmb", "f_msy", "f_ofl")
-    values: dict[str, Any] = {name: float(fit.point.derived[name]) for name in names}
-    settings: Any = fit.model.reference_points
+    values: dict[str, Any] = {name: float(result.point.derived[name]) for name in names}
+    model, years = result.model, result.point.problem.years
+    settings: Any = model.reference_points
+    if isinstance(model, Tier4Model):
+        averaged = list(model.years_in("b_msy_years"))
+        values |= {"tier": 4, "overfished_by": settings.overfished_by}
+        values["natural_mortality"] = settings.natural_mortality
+    else:
+        averaged = sorted(set(model.years_in(settings.recruitment_years)) & set(years))
+        values["tier"] = settings.tier
+        values |= (
+            {"natural_mortality": values["f_msy"] / settings.gamma} if settings.tier == 4 else {}
+        )
     return Advice(
-        year=year,
-        tier=tier,
+        year=years[-1] + 1,
         max_abc=math.nan,
-        buffer=plan.buffer,
-        averaging_years=averaging_years,
-        p_star=plan.p_star,
+        buffer=None,
+        averaging_years=_span(averaged),
         alpha=settings.alpha,
         beta=settings.beta,
         msst_share=settings.msst_share,
         **values,
     )
+
+
+def _winter_and_summer(fit: Fit, posterior: Posterior | None, plan: Plan) -> Facts:
+    derived, split = fit.point.derived, cast(Model, fit.model).reference_points.winter_and_summer
+    names = {"mmb": "winter_mmb", "f_ofl": "f_winter_summer", "ofl": "winter_summer_ofl"}
+    names |= {"winter": "winter_ofl", "summer": "summer_ofl", "unretained_ofl": "unretained_ofl"}
+    found = {key: float(derived[name]) for key, name in names.items()}
+    most = math.nan
+    if posterior is not None:
+        most = max_abc_below(found["ofl"], posterior.draws.derived[names["ofl"]], plan.p_star)
+    return {
+        **found,
+        "status_ratio": found["mmb"] / derived["b_msy"],
+        "max_abc": most,
+        "abc": status.buffered_abc(found["ofl"], plan.buffer, most),
+        **dict(split or ()),
+    }
 
 
 def _span(years: Any) -> str:
@@ -186,24 +221,40 @@ class ChosenRule:
     rule: Rule
     terms: Management
     checks: tuple[Check, ...]
+    esb: float | None  # in million lb
 
     @classmethod
     def of(
-        cls, model: Any, rule: str | Rule, large_size: float, average_years: str | None
-    ) -> "ChosenRule":
-        model, named = size_structured(model, "a state harvest rule"), named_rules(rule)
+        cls,
+        model: Any,
+        rule: str | Rule | None,
+        large_size: float,
+        average_years: str | None,
+        esb: float | None,
+    ) -> "ChosenRule | None":
+        named = {} if rule is None else named_rules(rule)
+        if esb is not None and not any("esb" in getattr(r, "NEEDS", ()) for r in named.values()):
+            raise InputError("Effective spawning biomass is an input of the rule bristol-bay.")
+        if esb is not None and not 0 <= esb <= 1000:
+            raise InputError(f"Effective spawning biomass is in million lb, such as 25, not {esb}.")
+        if rule is None:
+            return None
+        model = size_structured(model, "a state harvest rule")
         if len(named) != 1:
             raise InputError("An assessment shows the TAC of one rule. To compare rules, use mse.")
-        terms = Management.of(model, large_size, average_years)
-        return cls(*named.copy().popitem(), terms, tuple(females_missing(model, named)))
+        terms = Management.of(model, large_size, average_years, rules=named)
+        checks = tuple(rule_cautions(model, named, proxy=esb is None))
+        return cls(*named.copy().popitem(), terms, checks, esb)
 
     def advice(self, fit: Fit, abc: float | None) -> dict[str, Any]:
         """`abc_retained` is the retained catch when catch mortality equals the ABC."""
         found: dict[str, Any] = {"rule": self.name, "abc_retained": None, "inputs": None}
         if not fit.converged:
             return {"tac": None, "harvest_rule": found}
-        stock = ManagedStock(Origin(fit, "a state harvest rule").central)
+        stock = ManagedStock(Origin(fit, "a state harvest rule").central, rule=self.name)
         now = stock.situation(self.terms, stock.outlook.b_msy)
+        if self.esb is not None:
+            now = now._replace(esb=1e6 * self.esb / POUNDS_PER_TONNE / now.tonnes)
         if abc is not None and math.isfinite(abc):
             now = now._replace(abc=abc)
             f = stock.harvest.f_for(stock.numbers, math.inf, abc)
@@ -212,5 +263,27 @@ class ChosenRule:
             )
             found["abc_retained"] = passed.totals.retained
         found["inputs"] = {**now._asdict(), "elm": now.elm}
-        found["average_years"] = as_ranges(stock.outlook.years[self.terms.averaged].tolist())
+        averaged = self.terms.counting_for(self.name).averaged
+        found["average_years"] = as_ranges(stock.outlook.years[averaged].tolist())
+        found["convention"] = conventions({self.name: self.rule}).get(self.name)
         return {"tac": tac_under(self.name, self.rule, now), "harvest_rule": found}
+
+
+def add_fallback(
+    model: Model, survey: SurveyModel, facts: Facts, tables: Tables, evidence: Evidence
+) -> None:
+    """It needs nothing of the fit but a default M, so that it stands when the fit fails."""
+    assert model.fallback is not None
+    m = model.fallback.natural_mortality or facts["natural_mortality"]
+    try:
+        if not 0 < m <= 5:
+            raise InputError("Mature males have no single M, so give fallback.natural_mortality.")
+        rule, points = model.fallback.but(natural_mortality=m), model.reference_points
+        found = Fallback.of(survey, rule, points.but(buffer=facts["buffer"]), model.units.biomass)
+    except InputError as error:
+        finding = f"The fallback was not run. {error}"
+        evidence.note("fallback", [Check("not_run", True, finding, warning=True)])
+        return
+    evidence.note("fallback", found.checks)
+    facts["fallback"] = found.summary() | {"model": model.name, "series": rule.series}
+    tables["fallback_biomass"] = found.biomass

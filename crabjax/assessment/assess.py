@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from crabjax import runtime
 from crabjax.assessment.advice import (
     ChosenRule,
+    add_fallback,
     advise,
     size_structured_advice,
     tier_4_advice,
@@ -20,6 +21,7 @@ from crabjax.assessment.advice import (
 )
 from crabjax.assessment.diagnostics import StockStudies, Studies, SurveyStudies, gather
 from crabjax.assessment.evidence import Author, Evidence
+from crabjax.assessment.fallback import survey_in
 from crabjax.assessment.plan import Plan
 from crabjax.comparing.results import summary_in
 from crabjax.errors import InputError
@@ -47,6 +49,7 @@ from crabjax.results.reopening import fit_behind
 from crabjax.results.setup import Setup
 from crabjax.results.study import claim_rules
 from crabjax.store.files import plain
+from crabjax.studies.per_recruit import Asked
 
 
 class _Family(NamedTuple):
@@ -113,6 +116,8 @@ def assess(
     rule: str | Rule | None = None,
     large_size: float = LARGE_SIZE,
     average_years: str | None = None,
+    esb: float | None = None,
+    currencies: Mapping[str, float] | None = None,
     history: str | Path | None = None,
     compare: Sequence[str | Path] = (),
     seed: int = 0,
@@ -126,14 +131,17 @@ def assess(
 
     A GMACS or TCSAM02 model is first verified against its author's results, if it has any. If
     they agree, and no `parameters` are given, the fit starts at the author's estimates.
-    With a state harvest `rule`, give next season's TAC.
+    With a state harvest `rule`, give next season's TAC. Bristol Bay's takes `esb`, in million lb.
+    `currencies` are as in `per_recruit`.
     With `out`, write the report, its tables and figures, and `summary.json`.
     """
     model = load(model)
     family = _FAMILIES[type(model)]
     buffer = model.reference_points.buffer if buffer is None else buffer
     schedule = (chains, draws, warmup, target_accept)
-    plan = Plan(jitters, peels, *schedule, skip, profiles, p_star, buffer, compare, seed).checked()
+    sizes = Asked.of(model, currencies).currencies if currencies else None
+    plan = Plan(jitters, peels, *schedule, skip, profiles, p_star, buffer, compare, seed, sizes)
+    plan = plan.checked()
     past = read_history(Path(history) if history else None)
     past = past if history else getattr(model, "history", past)
     if family.studies is None and (parameters is not None or compare or profiles):
@@ -142,10 +150,12 @@ def assess(
         summary_in(Path(path), required=True)
     with connected(scheduler):  # nor should a wrong address
         pass
-    chosen = None if rule is None else ChosenRule.of(model, rule, large_size, average_years)
+    chosen = ChosenRule.of(model, rule, large_size, average_years, esb)
+    survey = survey_in(model) if isinstance(model, Model) and model.fallback else None
 
     settings = {**plan.settings(), "history": hashes(history)}
     settings["rule"] = chosen and [chosen.name, large_size, average_years]
+    settings["esb"] = esb
     with runtime.on_device(device), reporting(progress) as report:
         if family.studies is None:
             evidence, folder = Evidence(), None
@@ -165,6 +175,8 @@ def assess(
                 evidence = gather(family.studies, fitted, plan, scheduler, out, report)
             author.record(evidence, from_author)
         advice, tables = advise(model, family.advice, evidence, plan, past)
+        if survey is not None and isinstance(model, Model):
+            add_fallback(model, survey, advice, tables, evidence)
         if chosen is not None and evidence.fit is not None:
             advice |= chosen.advice(evidence.fit, advice["abc"])
             if folder is not None:

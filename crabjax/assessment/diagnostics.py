@@ -27,9 +27,11 @@ from crabjax.results.fit import Fit
 from crabjax.results.optima import STARTS
 from crabjax.results.posterior import posterior_of
 from crabjax.results.study import Study
+from crabjax.store.files import plain
 from crabjax.studies.hindcast import Hindcast, hindcast
 from crabjax.studies.jitter import Jitter, jitter
 from crabjax.studies.missing_survey import missing_survey
+from crabjax.studies.per_recruit import PerRecruit, per_recruit
 from crabjax.studies.profile import Profile, profile
 from crabjax.studies.residuals import (
     Residuals,
@@ -116,6 +118,9 @@ class Studies:
     def rests_on_draws(self) -> bool:
         return True
 
+    def after_the_draws(self) -> list[Job]:
+        return []
+
     def of_a_good_fit(self) -> list[Job]:
         fit, plan, batch = self.fit, self.plan, self.batch
         peels = self._possible_peels(plan.peels)
@@ -187,6 +192,19 @@ class StockStudies(Studies):
             *(Job("reweight", run, self._reweight) for run in runs),
             Job("sensitivity", partial(sensitivity, fit, **self.batch), keep),
         ]
+
+    def after_the_draws(self) -> list[Job]:
+        """Only other currencies need the draws, since the model's own has them already."""
+        sizes = self.plan.currencies
+        if not sizes and cast(Model, self.fit.model).reference_points.tier != 3:
+            return []
+        start = (self.evidence.posterior if sizes else None) or self.fit
+        run = partial(per_recruit, start, sizes, progress=self.options["progress"])
+        return [Job("per-recruit", run, self._per_recruit)]
+
+    def _per_recruit(self, found: PerRecruit) -> None:
+        self.keep("per_recruit", found)
+        self.evidence.summaries["per_recruit"] = plain(found._findings())
 
     def _residuals(self, found: Residuals) -> None:
         self.evidence.note("residuals", found.checks)
@@ -260,6 +278,7 @@ def gather(
     if jittered:
         _record_jitter(studies, jittered[0])
     studies.attempt([*studies.examine(), *(studies.of_a_good_fit() if fit.converged else ())])
+    studies.attempt(studies.after_the_draws() if fit.converged else ())
     if plan.compare:
         others = compare({**{str(path): path for path in plan.compare}, "this assessment": fit})
         evidence.note("comparison", (Check(**check) for check in others.summary()["checks"]))

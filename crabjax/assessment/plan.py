@@ -1,6 +1,6 @@
 """What an assessment is asked to run."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ from crabjax.management.abc import require_policy
 from crabjax.results.posterior import schedule_of
 
 STUDIES: tuple[str, ...] = ("jitter", "residuals", "retro", "hindcast", "profile", "reweight")
-STUDIES += ("sensitivity", "missing-survey")
+STUDIES += ("sensitivity", "missing-survey", "per-recruit")
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class Plan:
     buffer: float | None
     compare: Sequence[str | Path]
     seed: int
+    currencies: Mapping[str, float] | None = None
 
     @property
     def schedule(self) -> tuple[int, int | None, int, float, int]:

@@ -11,6 +11,7 @@ from crabjax.cli.commands.fit import evaluate, fit
 from crabjax.cli.commands.futures import mse, project
 from crabjax.cli.commands.sample import sample
 from crabjax.cli.commands.smooth import smooth
+from crabjax.cli.commands.specifications import combine, fallback, per_recruit
 from crabjax.cli.options import with_shared_options
 from crabjax.cli.output import plain_errors
 from crabjax.cli.studies.jitter import jitter
@@ -24,7 +25,8 @@ from crabjax.version import __version__
 COMMANDS = (
     *(assess, verify, evaluate, fit, sample),
     *(retro, jitter, profile, residuals, reweight, hindcast, sensitivity, missing_survey),
-    *(laplace_check, compare, bridge, project, mse, smooth, prepare),
+    *(laplace_check, compare, bridge, project, mse),
+    *(fallback, per_recruit, combine, smooth, prepare),
     *(models, init, convert, check, simulate),
 )
 

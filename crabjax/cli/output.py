@@ -8,6 +8,7 @@ import textwrap
 import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import typer
@@ -132,3 +133,12 @@ def findings(summary: Summary, good: str, bad: str) -> Iterator[str]:
     if count := sum(check["name"] == "input" and check["passed"] for check in summary["checks"]):
         yield f"Read the {f'{count} warnings' if count > 1 else 'warning'} about the input, above."
     yield good if summary["trusted"] else bad
+
+
+def ending(out: Path | None, command: str, summary: Summary) -> Iterator[str]:
+    """Of a command that has a report of its own."""
+    yield from faults(summary, summary["ofl"]) if "faults" in summary else ()
+    yield from findings(summary, "The result passed its checks.", "Do not use this result.")
+    yield (
+        f"The report is {out / command / 'report.html'}" if out else "Give --out DIR for a report."
+    )

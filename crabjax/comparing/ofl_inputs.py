@@ -6,7 +6,6 @@ bins and classes of crab, so the last replacement gives the second's own OFL.
 
 import functools
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,14 +15,13 @@ import numpy as np
 from crabjax.errors import InputError
 from crabjax.inference.execution.batch import run_task
 from crabjax.inference.execution.points import DERIVED, at_point, on_device
-from crabjax.inference.problem import Data, Problem
-from crabjax.model.extension.hashing import fingerprint
+from crabjax.inference.problem import Data
 from crabjax.model.reference_points import ReferencePoints
 from crabjax.model.stock import Model
 from crabjax.model.units import crab_in, tonnes_in
 from crabjax.population.dynamics.molt import Molt
 from crabjax.population.dynamics.year import Calendar
-from crabjax.population.problem import Engine, build_engine, build_scope
+from crabjax.population.problem import Engine, build_engine, build_scope, reading
 from crabjax.population.reference.average_year import Future
 from crabjax.population.reference.averages import MeanFishing
 from crabjax.population.reference.limits import Basis, limits
@@ -117,9 +115,7 @@ class _Reader:
 def _inputs_of(result: Any) -> Inputs:
     scope = build_scope(result.model, result.parameters)
     engine, data, _ = build_engine(scope)
-    key, reader = f"ofl-inputs-{fingerprint(engine)}", _Reader(engine)
-    problem = Problem(key, scope.parameters, data, engine.term_names, engine.terms, reader)
-    problem = replace(problem, years=tuple(scope.years[:-1].tolist()), peel=engine.peel)
+    problem = reading(scope, engine, data, _Reader(engine))
     problem = problem.peeled(result.model.last_year - result.point.problem.years[-1])
     arrays = run_task(partial(at_point, DERIVED, problem, result.point.x, on_device(problem.data)))
     frame = Frame(engine.stock.calendar, engine.reference_points.recapture, _rule(result.model))

@@ -11,7 +11,8 @@ from crabjax.futures.managed_stock import ManagedStock, Management
 from crabjax.futures.outlook import Outlook
 from crabjax.futures.recruits import Recruitment, stream
 from crabjax.futures.step import Harvest, Totals
-from crabjax.management.harvest_rules import Rule, Situation, tac_under
+from crabjax.management.harvest_rules import Rule, tac_under
+from crabjax.management.situation import Situation
 from crabjax.management.stock_recruit import Curve
 
 TRUE = ("tac", "f", *Totals._fields, "recruitment", "elm", "ofl", "abc", "b_msy", "mmb_ave")
@@ -38,7 +39,7 @@ class Loop:
         """For each rule, a row of `COLUMNS` for each year."""
         harvest = Harvest(truth)
         return [
-            self._under(name, rule, ManagedStock(truth, harvest), curve, replicate)
+            self._under(name, rule, ManagedStock(truth, harvest, name), curve, replicate)
             for name, rule in rules.items()
         ]
 
@@ -53,7 +54,7 @@ class Loop:
         errors = stream(self.seed, replicate, 4).lognormal(-(sd**2) / 2, sd, self.years)
         for ahead, error in enumerate(errors):
             true = stock.situation(terms, stock.b_msy(terms), tac)
-            assessed = self._assess(fits, tac) if fits else true
+            assessed = self._assess(fits, name, tac) if fits else true
             # After a failed refit, last year's TAC and limits stand.
             if assessed is not None:
                 believed, tac = assessed, tac_under(name, rule, assessed)
@@ -67,11 +68,12 @@ class Loop:
                 fits.add_year(stock.outlook, passed)
         return np.array(rows, float)
 
-    def _assess(self, fits: Assessments, last_tac: float) -> Situation | None:
+    def _assess(self, fits: Assessments, rule: str, last_tac: float) -> Situation | None:
         estimate = fits.outlook()
         if estimate is None or self.estimated_terms is None:
             return None
-        now = ManagedStock(estimate).situation(self.estimated_terms, estimate.b_msy, last_tac)
+        stock = ManagedStock(estimate, rule=rule)
+        now = stock.situation(self.estimated_terms, estimate.b_msy, last_tac)
         return now if math.isfinite(now.ofl + now.mmb + now.elm + now.c_msy) else None
 
 

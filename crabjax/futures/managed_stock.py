@@ -2,15 +2,19 @@
 
 import functools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from crabjax.errors import InputError
+from crabjax.futures.census import Census, Counting
 from crabjax.futures.outlook import Outlook
 from crabjax.futures.recruits import Recruits, rows_of
 from crabjax.futures.step import Harvest, Passed
-from crabjax.management.harvest_rules import AVERAGE_YEARS, LARGE_SIZE, Situation
+from crabjax.management.harvest_rules import AVERAGE_YEARS, LARGE_SIZE, Rule
+from crabjax.management.situation import Situation
+from crabjax.management.state_rules import StateRule
 from crabjax.model.ranges import expand
 from crabjax.model.stock import Model
 
@@ -28,6 +32,7 @@ class Management:
     cap: str  # the limit at which the directed fishery stops
     tier: int
     window: str  # the years behind B_MSY
+    counting: Mapping[str | None, Counting]  # by the label of a State's rule; None for any other
 
     @classmethod
     def of(
@@ -37,6 +42,7 @@ class Management:
         average_years: str | None = None,
         buffer: float | None = None,
         cap: str = "ofl",
+        rules: Mapping[str, Rule] | None = None,
     ) -> "Management":
         first, last, points = model.first_year, model.last_year, model.reference_points
         if not 0 <= large_size <= model.midpoints[-1]:
@@ -49,20 +55,34 @@ class Management:
         buffer = next(value for value in (buffer, points.buffer, BUFFER) if value is not None)
         if not 0 <= buffer < 1:
             raise InputError(f"The buffer is a share of the OFL, such as 0.2, not {buffer}.")
+        counting: dict[str | None, Counting] = {
+            name: Counting.for_rule(model, name, rule, average_years)
+            for name, rule in (rules or {}).items()
+            if isinstance(rule, StateRule)
+        }
         if average_years is None:
             usual = any(first <= year <= last for year in expand(AVERAGE_YEARS, first, last))
             average_years = AVERAGE_YEARS if usual else "all"
         averaged = rows_of(average_years, first, last, "years of the long-term average")
         large = 1.0 * (model.midpoints >= large_size)
-        return cls(large, averaged, buffer, cap, points.tier, model.plain(points.recruitment_years))
+        counting[None] = Counting.of(model, averaged, large_size)
+        window = model.plain(points.recruitment_years)
+        return cls(large, averaged, buffer, cap, points.tier, window, counting)
+
+    def counting_for(self, rule: str | None) -> Counting:
+        return self.counting.get(rule, self.counting[None])
 
     def most_killed(self, now: Situation) -> float:
         return now.ofl if self.cap == "ofl" else now.abc
 
 
 class ManagedStock:
-    def __init__(self, outlook: Outlook, harvest: Harvest | None = None) -> None:
-        self.outlook, self.harvest = outlook, harvest or Harvest(outlook)
+    def __init__(
+        self, outlook: Outlook, harvest: Harvest | None = None, rule: str | None = None
+    ) -> None:
+        """`rule` is the label of the harvest rule that it is managed by."""
+        self.outlook, self.harvest, self.rule = outlook, harvest or Harvest(outlook), rule
+        self._census: Census | None = None
         self.numbers, self.year = outlook.numbers, int(outlook.years[-1]) + 1
         self.mmb, self.mfb = outlook.mmb.tolist(), float(outlook.mfb[-1])
         self.recruitment = outlook.recruitment.tolist()
@@ -77,6 +97,7 @@ class ManagedStock:
     def situation(self, terms: Management, b_msy: float, last_tac: float = math.nan) -> Situation:
         outlook, n = self.outlook, len(terms.averaged)
         limits = self.harvest.limits(self.numbers, terms.large, b_msy, outlook.f_msy)
+        self._census = self._census or Census(outlook, terms.counting_for(self.rule))
         return Situation(
             mmb=self.mmb[-1],
             mmb_ave=float(outlook.mmb[terms.averaged].sum()) / n,
@@ -93,6 +114,7 @@ class ManagedStock:
             b_msy=float(b_msy),
             last_tac=last_tac,
             year=self.year,
+            **self._census(self.numbers),
         )
 
     def pass_year(self, f: float, recruits: Recruits, bycatch: bool = True) -> Passed:

@@ -113,7 +113,7 @@ class Strategies(start.Futures):
         return self.values.shape[1] * (self.loop.years - 1) if self.loop.estimator else 0
 
     def _checks(self) -> Iterator[Check]:
-        yield from start.females_missing(self.origin.model, self.rules)
+        yield from start.rule_cautions(self.origin.model, self.rules)
         yield from start.curve_at_limit(self.loop.recruitment.curve(self.origin.central))
         if self.origin.fit is self.fit and not self.loop.implementation_cv:
             finding = "Managers here know the true model and catch exactly what they mean to."
@@ -155,6 +155,7 @@ class Strategies(start.Futures):
             "implementation_cv": self.loop.implementation_cv,
             "b_msy": self.origin.central.b_msy,
             "rules": rules,
+            "conventions": start.conventions(self.rules),
         }
 
     def _of_user_code(self) -> Any:
@@ -208,8 +209,8 @@ def mse(
     if operating is not None:
         require_alike(assessed.model, truth.model, estimator)
     recruits = start.recruitment_for(truth.model, recruitment, recruitment_years, steepness, lag)
-    true_terms = Management.of(truth.model, large_size, average_years, buffer, cap)
-    terms = Management.of(assessed.model, large_size, average_years, buffer, cap)
+    true_terms = Management.of(truth.model, large_size, average_years, buffer, cap, named)
+    terms = Management.of(assessed.model, large_size, average_years, buffer, cap, named)
     burn_in = min(10, years // 5) if burn_in is None else burn_in
 
     design = {"rules": list(named), "replicates": replicates, "years": years, "burn_in": burn_in}

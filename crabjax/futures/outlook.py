@@ -12,18 +12,18 @@ from jaxtyping import Array, Float
 
 from crabjax.inference.execution.batch import run_task
 from crabjax.inference.execution.points import DERIVED, at_points, on_device
-from crabjax.inference.problem import Data, Problem
+from crabjax.inference.problem import Data
 from crabjax.model.editing.monitoring import SERIES_VALUES, gear_year, series_years
-from crabjax.model.extension.hashing import fingerprint
 from crabjax.model.stock import Model
 from crabjax.population.dynamics.molt import Molt
 from crabjax.population.dynamics.year import Calendar, history, mature_biomass
 from crabjax.population.indexing.stock import State
-from crabjax.population.problem import Engine, build_engine, build_scope
+from crabjax.population.problem import Engine, build_engine, build_scope, reading
 from crabjax.population.reference.average_year import Future
 from crabjax.population.reference.averages import MeanFishing
 
 _POINTS = ("b100", "b_msy", "f_msy", "f_ofl", "ofl")
+_BY_YEAR = ("mmb", "mfb", "recruitment", "unfished_mmb", "males", "mature_males", "survey_mature")
 
 Rates = dict[str, Any]
 """The arrays of a `Future`, in plain containers that a compiled program can take and give."""
@@ -56,6 +56,9 @@ class Outlook:
     mfb: np.ndarray  # NaN without females
     recruitment: np.ndarray
     unfished_mmb: np.ndarray  # dynamic B0: the same recruits, never fished
+    males: np.ndarray  # [year, size], at the start of each year, as the next two are
+    mature_males: np.ndarray
+    survey_mature: np.ndarray  # biomass of both sexes
     closed: bool  # the directed fishery, in the last year
     b100: float
     b_msy: float
@@ -76,7 +79,11 @@ class _Reader:
         derived, future = points(state, data), points.future(state, data)._asdict()
         last, averages = data["last_year"] - points.years[0], points.averages
         del future["calendar"], future["recapture"]
+        july = state.numbers[0]
         return {
+            "males": july[:, 0].sum((1, 2)),
+            "mature_males": mature_biomass(july, jnp.ones(()), state.ogive)[:, 0],
+            "survey_mature": mature_biomass(july, state.weight, state.ogive).sum(1),
             "rates": {k: tuple(v) if isinstance(v, tuple) else v for k, v in future.items()},
             "numbers": state.numbers[0][last + 1],
             "mmb": derived["mmb"],
@@ -124,15 +131,8 @@ class Outlooks:
         }
         self.engine, data, self.rows = build_engine(scope)
         rows = {fleet.name: gear_year(model, fleet) - model.first_year for fleet in model.fleets}
-        reader, engine = _Reader(self.engine, rows, nodes), self.engine
-        self.problem = Problem(
-            f"outlook-{fingerprint(reader)}",
-            scope.parameters,
-            data,
-            engine.term_names,
-            engine.terms,
-            reader,
-        )
+        engine = self.engine
+        self.problem = reading(scope, engine, data, _Reader(engine, rows, nodes))
         points, averages = model.reference_points, engine.reference_points.averages
         calendar = engine.stock.calendar, engine.reference_points.recapture
         self.frame = Frame(*calendar, points.alpha, points.beta, points.spin_up)
@@ -152,7 +152,7 @@ class Outlooks:
         outlooks = []
         for row in range(len(points)):
             found = jax.tree.map(lambda leaf, row=row: leaf[row], stacked)
-            for name in ("mmb", "mfb", "recruitment", "unfished_mmb"):
+            for name in _BY_YEAR:
                 found[name] = found[name][: len(years)]
             found |= {name: found[name].item() for name in (*_POINTS, "closed")}
             outlooks.append(Outlook(self.frame, years=years, **found))

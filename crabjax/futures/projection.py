@@ -13,7 +13,7 @@ import pandas as pd
 
 from crabjax import runtime
 from crabjax.errors import InputError
-from crabjax.futures import start
+from crabjax.futures import rebuilding, start
 from crabjax.futures.managed_stock import ManagedStock, Management
 from crabjax.futures.outlook import Outlook
 from crabjax.futures.recruits import LAG, Recruitment, Recruits, stream
@@ -38,8 +38,15 @@ Amounts = float | str | Iterable[float | str]
 
 class Scenario(NamedTuple):
     name: str
-    policy: str  # "no_fishing", "f", "f_msy", "f_ofl", "catch" or "rule"
+    policy: str  # "no_fishing", "f", "f_msy", "f_ofl", "catch", "rule" or "control_rule"
     value: Any = 0.0  # an F, a multiple of a reference F, a retained catch or a rule
+
+
+# They are run for a stock below B_MSY, and reported apart from the scenarios.
+_FOR_REBUILDING = (
+    Scenario("no directed fishing", "f"),
+    Scenario("75% of each year's F_OFL", "control_rule", 0.75),
+)
 
 
 def project_all(
@@ -57,7 +64,7 @@ def project_all(
         outlook, curve = truths[replicate]
         harvest = harvests[outlook]
         recruits = recruitment.draw(outlook, curve, years, stream(seed, replicate, 0))
-        stocks = ((ManagedStock(outlook, harvest), scenario) for scenario in scenarios)
+        stocks = ((ManagedStock(outlook, harvest, one.name), one) for one in scenarios)
         return [_project(stock, scenario, years, recruits, terms) for stock, scenario in stocks]
 
     def keep(replicate: int, rows: list[Any]) -> None:
@@ -93,6 +100,9 @@ def _project(
             f = stock.harvest.f_for(stock.numbers, tac, terms.most_killed(now))
         elif policy == "catch":
             tac, f = value, stock.harvest.f_for(stock.numbers, value)
+        elif policy == "control_rule":
+            points = (np.zeros(outlook.numbers.shape[-1]), outlook.b_msy, outlook.f_msy)
+            f = value * stock.harvest.limits(stock.numbers, *points).f_ofl
         else:
             f = value * reference
         totals = stock.pass_year(f, recruits, bycatch=policy != "no_fishing").totals
@@ -114,12 +124,19 @@ def years_to_rebuild(has_rebuilt: np.ndarray) -> float:
 @dataclass(frozen=True, eq=False, repr=False)
 class Projection(start.Futures):
     POLICY, COLUMNS = "scenario", COLUMNS
-    TABLES = ("scenarios", "timeseries", "probabilities", "dynamic_b0", "stock_recruit")
+    TABLES = (
+        *("scenarios", "timeseries", "probabilities", "dynamic_b0", "stock_recruit"),
+        *("rebuilding_chances", "catch_options"),
+    )
 
     policies: tuple[Scenario, ...]
     recruitment: Recruitment
     truths: list[tuple[Outlook, Curve | None]]
     draws_at_msy: list[dict[str, float]] = field(default_factory=list)
+    catch_options: pd.DataFrame = field(default_factory=pd.DataFrame)  # for the coming year
+    rebuilding_mmb: Sequence[np.ndarray] = ()  # [replicate, year], for each of `_FOR_REBUILDING`
+    generation_time: float = math.nan
+    generation_given: bool = False
 
     def _of_user_code(self) -> Any:
         ruled = [one.policy == "rule" for one in self.policies]
@@ -148,6 +165,7 @@ class Projection(start.Futures):
                     "p_rebuilt_by_end": has_rebuilt[:, -1].mean(),
                     "years_to_rebuild": time,
                     "rebuilt_year": self.years[0] - 1 + time,
+                    "years_to_b_msy": rebuilding.years_until_half(self._chance_above(own["mmb"])),
                 }
             )
         return pd.DataFrame(rows)
@@ -180,6 +198,36 @@ class Projection(start.Futures):
                 columns |= {name: p, f"{name}_se": np.sqrt(p * (1 - p) / len(event))}
             tables.append(pd.DataFrame({"scenario": scenario, "year": self.years, **columns}))
         return pd.concat(tables, ignore_index=True)
+
+    @property
+    def rebuilding_chances(self) -> pd.DataFrame:
+        """The runs behind T_min and T_max; no rows for a stock at or above B_MSY."""
+        rows = [
+            (run.name, year, chance)
+            for run, mmb in zip(_FOR_REBUILDING, self.rebuilding_mmb, strict=False)
+            for year, chance in zip(self.years, self._chance_above(mmb)[1:], strict=True)
+        ]
+        return pd.DataFrame(rows, columns=["run", "year", "p_above_b_msy"])
+
+    @property
+    def rebuilding(self) -> dict[str, Any] | None:
+        """T_min and T_max, in years from the last assessed. None at or above B_MSY."""
+        if not len(self.rebuilding_mmb):
+            return None
+        t_min, at_75 = map(
+            rebuilding.years_until_half, map(self._chance_above, self.rebuilding_mmb)
+        )
+        return {
+            "t_min": t_min,
+            "t_max": rebuilding.longest_times(t_min, self.generation_time, at_75),
+            "years_at_75_percent": at_75,
+            "generation_time": self.generation_time,
+            "generation_given": self.generation_given,
+        }
+
+    def _chance_above(self, mmb: np.ndarray) -> np.ndarray:
+        b_msy = np.array([[outlook.b_msy] for outlook, _ in self.truths])
+        return rebuilding.chance_above(mmb / b_msy, self._status_now)
 
     @cached_property
     def dynamic_b0(self) -> pd.DataFrame:
@@ -231,8 +279,7 @@ class Projection(start.Futures):
         return np.array([outlook.mmb[-1] / outlook.b_msy for outlook, _ in self.truths])
 
     def _checks(self) -> Iterator[Check]:
-        rules = {one.name: one.value for one in self.policies if one.policy == "rule"}
-        yield from start.females_missing(self.origin.model, rules)
+        yield from start.rule_cautions(self.origin.model, rules_in(self.policies))
         yield from start.curve_at_limit(self._curve)
         yield from self._finite()
         short = self.scenarios.query("policy == 'catch' and p_catch_not_taken > 0")
@@ -266,7 +313,8 @@ class Projection(start.Futures):
             chances = self.probabilities[self.probabilities["scenario"] == scenario["name"]]
             for name in ("mmb", "retained", "total_catch"):
                 scenario[name] = series.loc[series["quantity"] == name, "median"].to_numpy()
-            scenario |= {name: chances[name].to_numpy() for name in ("p_overfished", "p_rebuilt")}
+            for name in ("p_overfished", "p_rebuilt", "p_above_b_msy"):
+                scenario[name] = chances[name].to_numpy()
         return {
             "b_msy": central.b_msy,
             "msst": self.msst_share * central.b_msy,
@@ -280,6 +328,9 @@ class Projection(start.Futures):
             "scenarios": scenarios,
             "dynamic_b0": self.dynamic_b0.to_dict("list"),
             "msy": self.msy,
+            "rebuilding": self.rebuilding,
+            "catch_options": self.catch_options,
+            "conventions": start.conventions(rules_in(self.policies)),
         }
 
     def _write(self, folder: ResultFolder, command: str) -> None:
@@ -304,6 +355,7 @@ def project(
     lag: int = LAG,
     large_size: float = LARGE_SIZE,
     average_years: str | None = None,
+    generation_time: float | None = None,
     seed: int = 0,
     device: str | None = None,
     out: str | Path | None = None,
@@ -312,13 +364,15 @@ def project(
     """Futures with no fishing, and under each directed F, multiple of F_OFL, catch and rule.
 
     Given no policy, it runs 0 to 1.25 times F_OFL. An `f` may also be "f_msy".
+    A stock below B_MSY also gets T_min and T_max, for which `generation_time` may be given.
     It runs on the CPU, unless `device` is "cuda".
     """
     origin, policies = start.Origin(fit, "a projection"), scenarios_of(f, f_ofl, catch, rules)
     start.require_design(len(policies), replicates, years, seed)
     recruits = start.recruitment_for(origin.model, recruitment, recruitment_years, steepness, lag)
-    ruled = any(one.policy == "rule" for one in policies)
-    terms = Management.of(origin.model, large_size, average_years) if ruled else None
+    require_generation(generation_time)
+    ruled = rules_in(policies)
+    terms = Management.of(origin.model, large_size, average_years, rules=ruled) if ruled else None
     if recruitment == "mean" and origin.posterior is None:
         replicates = 1  # they would all be the same
     names = tuple(one.name for one in policies)
@@ -326,14 +380,33 @@ def project(
     design = {"years": years, "replicates": replicates, "posterior": origin.identity()}
     rule_terms = {"large_size": large_size, "average_years": average_years}
     record: dict[str, Any] = {**settings, **design, **rule_terms, "seed": seed}
+    record["generation_time"] = generation_time
     with running(origin.fit, "project", device or "cpu", None, out, progress, **record) as run:
         truths = origin.truths(replicates, seed, recruits)
-        values = project_all(truths, policies, years, recruits, terms, seed, run.progress)
+        central = origin.central
+        runs = (*policies, *(_FOR_REBUILDING if central.mmb[-1] < central.b_msy else ()))
+        values = project_all(truths, runs, years, recruits, terms, seed, run.progress)
+        values, for_rebuilding = np.split(values, [len(policies)])
         distinct = dict(truths) if origin.posterior else {}
         drawn = [at_msy(outlook, curve) for outlook, curve in distinct.items() if curve]
-    return run.finish(
-        Projection(origin.fit, origin, names, values, policies, recruits, truths, drawn)
-    )
+        catches = [one.value for one in policies if one.policy == "catch"]
+        found = Projection(
+            *(origin.fit, origin, names, values, policies, recruits, truths, drawn),
+            catch_options=rebuilding.catch_options(central, list(distinct), catches),
+            rebuilding_mmb=list(for_rebuilding[..., COLUMNS.index("mmb")]),
+            generation_time=generation_time or rebuilding.generation_time(central, recruits.lag),
+            generation_given=generation_time is not None,
+        )
+    return run.finish(found)
+
+
+def require_generation(years: float | None) -> None:
+    if years is not None and not 0 < years <= 100:
+        raise InputError(f"A generation time is above 0 and at most 100 years, not {years}.")
+
+
+def rules_in(scenarios: Sequence[Scenario]) -> dict[str, Any]:
+    return {one.name: one.value for one in scenarios if one.policy == "rule"}
 
 
 def scenarios_of(f: Amounts, f_ofl: Amounts, catch: Amounts, rules: Rules) -> tuple[Scenario, ...]:

@@ -112,7 +112,11 @@ def _arrays(outlook: Outlook) -> dict[str, object]:
 
 
 def _shared_digest(loop: Loop) -> str:
-    terms = [vars(one) for one in (loop.true_terms, loop.estimated_terms) if one]
+    terms = [
+        {**vars(one), "counting": list(one.counting.values())}
+        for one in (loop.true_terms, loop.estimated_terms)
+        if one
+    ]
     fitted = loop.estimator and fingerprint(loop.estimator.problem)
     settings = (
         loop.years,

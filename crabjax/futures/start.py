@@ -13,13 +13,13 @@ from crabjax.futures.outlook import Outlook, Outlooks
 from crabjax.futures.recruits import Recruitment, stream
 from crabjax.inference.checks import Check, concerns
 from crabjax.management.harvest_rules import WITH_FEMALES, Rule
+from crabjax.management.state_rules import StateRule
 from crabjax.management.stock_recruit import Curve
 from crabjax.model.ranges import as_ranges
 from crabjax.model.stock import Model
 from crabjax.results.fit import Evaluation
 from crabjax.results.posterior import Posterior
 from crabjax.results.study import Study, size_structured
-from crabjax.store.files import digest
 from crabjax.store.folder import ResultFolder
 
 MOST_YEARS = 500
@@ -54,7 +54,7 @@ class Origin:
     @cached_property
     def central(self) -> Outlook:
         """At the estimates."""
-        return self._at(self.fit.point.x[None])[0]
+        return self.at(self.fit.point.x[None])[0]
 
     def truths(
         self, replicates: int, seed: int, recruitment: Recruitment
@@ -62,12 +62,9 @@ class Origin:
         """Each replicate's stock. No posterior draw is used again until all have been."""
         if self.posterior is None:
             return [(self.central, recruitment.curve(self.central))] * replicates
-        draws = self.posterior.draws
-        values = draws.values.reshape(-1, len(draws.index))
-        order = np.random.default_rng(seed).permutation(len(values))[:replicates]
-        points = np.tile(self.fit.point.x, (len(order), 1))
-        points[:, draws.index] = values[order]
-        outlooks = self._at(points)
+        points = self.posterior.points
+        points = points[np.random.default_rng(seed).permutation(len(points))[:replicates]]
+        outlooks = self.at(points)
         if bad := sum(not np.isfinite(one.ofl + one.b_msy) for one in outlooks):
             raise InputError(f"{bad} posterior draws have no finite reference points.")
         drawn = [
@@ -76,14 +73,13 @@ class Origin:
         return [drawn[i % len(drawn)] for i in range(replicates)]
 
     def identity(self) -> str | None:
-        """Of the draws, for a result folder's record."""
-        return digest(self.posterior.draws.values.round(6))[:16] if self.posterior else None
+        return self.posterior.identity if self.posterior else None
 
     def checks(self) -> tuple[Check, ...]:
         """What the fit, and any sampler, failed or warned of."""
         return concerns((self.posterior or self.fit).checks)
 
-    def _at(self, points: np.ndarray) -> list[Outlook]:
+    def at(self, points: np.ndarray) -> list[Outlook]:
         names = {name: i for i, name in enumerate(self.fit.point.problem.parameters.names)}
         columns = [names[name] for name in self.outlooks.problem.parameters.names]
         return self.outlooks.at(points[:, columns])
@@ -140,8 +136,7 @@ class Futures(Study[Evaluation]):
         variables = {name: (list(axes), self.values[..., i]) for i, name in enumerate(self.COLUMNS)}
         with folder.writing(f"{command}/futures.nc") as scratch:
             xarray.Dataset(variables, axes).to_netcdf(scratch)
-        report(ResultFolder(folder.path / command), self.summary(), self._tables())
-        folder.write(command, {}, self.summary())
+        report(folder, self.summary(), self._tables())
 
 
 def recruitment_for(
@@ -168,7 +163,23 @@ def require_design(policies: int, replicates: int, years: int, seed: int) -> Non
         )
 
 
-def females_missing(model: Model, rules: Mapping[str, Rule]) -> Iterator[Check]:
+def conventions(rules: Mapping[str, Rule]) -> dict[str, str]:
+    return {name: rule.convention() for name, rule in rules.items() if isinstance(rule, StateRule)}
+
+
+def rule_cautions(model: Model, rules: Mapping[str, Rule], proxy: bool = True) -> Iterator[Check]:
+    """`proxy` says that effective spawning biomass was not given."""
+    own = {name: rule for name, rule in rules.items() if isinstance(rule, StateRule)}
+    if own:
+        finding = f"These rules have never been checked against a positive TAC: {', '.join(own)}."
+        advice = "The State sets its TACs from inputs of its own, and may go lower."
+        yield Check("state_rule", True, finding, advice, True)
+    for name in (name for name, rule in own.items() if proxy and "esb" in rule.NEEDS):
+        finding = (
+            f"For {name}, effective spawning biomass is a proxy: the model's biomass of mature "
+            "females at the start of the year, as if all of them mate."
+        )
+        yield Check("esb", True, finding, "The State's own model gives another value.", True)
     needy = [name for name, rule in rules.items() if rule in WITH_FEMALES]
     if needy and len(model.sexes) == 1:
         finding = f"The model has no females, on which these rules depend: {', '.join(needy)}."

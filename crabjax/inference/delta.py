@@ -17,10 +17,24 @@ def spread(
     box: Box,
     directions: Float[np.ndarray, "free direction"],
 ) -> Steps[dict[str, np.ndarray]]:
-    """For each quantity, the root sum of squares of its derivatives along the directions.
+    """Along the columns of a factor of the covariance, this is each quantity's standard error."""
+    found = yield from slopes(problem, data, x, index, box, directions)
+    return within_years(
+        problem, {name: np.linalg.norm(rows, axis=0) for name, rows in found.items()}
+    )
 
-    Along the columns of a factor of the covariance, that is the standard error. Differences
-    are good to about 1e-5 of it, and cost far less than compiling the root solves' derivatives.
+
+def slopes(
+    problem: Problem,
+    data: Data,
+    x: np.ndarray,
+    index: np.ndarray,
+    box: Box,
+    directions: Float[np.ndarray, "free direction"],
+) -> Steps[dict[str, np.ndarray]]:
+    """Each quantity's derivatives, with a leading axis for the directions.
+
+    Differences are good to about 1e-5, and cost far less than compiling the roots' derivatives.
     """
     longest = np.abs(directions / box.reach[:, None]).max(axis=0, initial=0)
     lengths = 1e-6 / np.maximum(longest, 1e-3)
@@ -31,5 +45,4 @@ def spread(
     values = yield from at_points(DERIVED, problem, points, data)
     with np.errstate(invalid="ignore"):  # a quantity that is not finite has no standard error
         changes = {name: rows[1:].astype(float) - rows[0] for name, rows in values.items()}
-    found = {name: np.linalg.norm(rows.T / lengths, axis=-1).T for name, rows in changes.items()}
-    return within_years(problem, found)
+    return {name: (rows.T / lengths).T for name, rows in changes.items()}

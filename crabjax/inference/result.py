@@ -50,6 +50,12 @@ class Point:
     def objective(self) -> float:
         return float(sum(self.components.values()))
 
+    def moved(self, index: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """A copy of x for each row of `values`, which are those of `x[index]`."""
+        points = np.tile(self.x, (values.size // len(index), 1))
+        points[:, index] = values.reshape(-1, len(index))
+        return points
+
     @property
     def n_parameters(self) -> int:
         """Those that are estimated. Random ones are integrated out, and do not count."""

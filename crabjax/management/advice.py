@@ -1,7 +1,8 @@
 """One year's catch advice, and the determinations that go with it."""
 
 import math
-from dataclasses import asdict, dataclass
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -67,3 +68,19 @@ def max_abc_below(ofl: float, draws: np.ndarray, p_star: float) -> float:
     """
     quantile, median = np.quantile(draws, [p_star, 0.5])
     return float(quantile * ofl / median if median > ofl else quantile)
+
+
+def summed(areas: Sequence[Advice]) -> Advice:
+    """A stock's advice from its areas'. Rates do not add, so only one area can give it an F."""
+    amounts = ("ofl", "b_msy", "current_mmb", "projected_mmb")
+    whole: dict[str, Any] = {name: sum(getattr(one, name) for one in areas) for name in amounts}
+    for name in ("f_msy", "f_ofl", "natural_mortality"):
+        values = {getattr(one, name) for one in areas}
+        whole[name] = values.pop() if len(values) == 1 else math.nan
+    return replace(
+        areas[0],
+        tier=max(one.tier for one in areas),
+        averaging_years="; ".join(dict.fromkeys(one.averaging_years for one in areas)),
+        msst_share=sum(one.msst_share * one.b_msy for one in areas) / whole["b_msy"],
+        **whole,
+    )

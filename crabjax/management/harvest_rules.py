@@ -1,4 +1,4 @@
-"""The State of Alaska's fifteen candidate harvest rules for Tanner crab (Shipley 2020).
+"""Harvest rules by name, and the fifteen candidates for Tanner crab (Shipley 2020).
 
 A rule is any function from a `Situation` to the total allowable catch (TAC), which is
 retained biomass. The Board of Fisheries adopted 4_1 in 2020.
@@ -7,49 +7,15 @@ retained biomass. The Board of Fisheries adopted 4_1 in 2020.
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from crabjax.errors import InputError
+from crabjax.management.situation import Situation
+from crabjax.management.state_rules import STATE_RULES
 
 ADOPTED = "4_1"
 LARGE_SIZE = 127.0
 AVERAGE_YEARS = "1982:2018"
 _CLOSED_BELOW = 0.25
-
-
-class Situation(NamedTuple):
-    """What managers believe when they set a TAC. Biomass is in the model's own unit."""
-
-    mmb: float  # mature male biomass at the last mating
-    mmb_ave: float  # its long-term average
-    mfb: float = math.nan  # the same for females; NaN in a model without them
-    mfb_ave: float = math.nan
-    large_new: float = math.nan  # large mature males at the start of the year, by shell
-    large_old: float = math.nan
-    ofl: float = math.nan
-    ofl_large_male_share: float = math.nan
-    c_msy: float = math.nan  # this year's retained catch at F_MSY
-    closed_last_year: bool = False
-    abc: float = math.nan
-    ofl_retained: float = math.nan
-    b_msy: float = math.nan
-    last_tac: float = math.nan  # NaN in the first year
-    year: int = 0
-
-    @property
-    def males(self) -> float:
-        """MMB as a share of its average."""
-        return self.mmb / self.mmb_ave
-
-    @property
-    def females(self) -> float:
-        """A model without females is taken to have them at their average."""
-        return 1.0 if math.isnan(self.mfb_ave) else self.mfb / self.mfb_ave
-
-    @property
-    def elm(self) -> float:
-        """Exploitable legal males. The fleet avoids old shells."""
-        return self.large_new + 0.4 * self.large_old
 
 
 Rule = Callable[[Situation], float]
@@ -120,16 +86,17 @@ RULES: Mapping[str, Rule] = {
     "6_5": _ShareOfLegalMales(0.5),
     "7": _status_quo,
 }
-WITH_FEMALES = tuple(RULES[name] for name in ("1", "4_1", "4_2", "4_3", "4_4", "5", "7"))
+_BY_NAME: Mapping[str, Rule] = {**RULES, **STATE_RULES}
+WITH_FEMALES = tuple(_BY_NAME[k] for k in ("1", "4_1", "4_2", "4_3", "4_4", "5", "7", "snow"))
 
 
 def harvest_rule(name: str) -> Rule:
-    """One of the fifteen, as a function of a `Situation`. "HCR4_1" and "4_1" are the same."""
-    return RULES[_short(name)]
+    """A built-in rule, such as "4_1" or "bristol-bay", as a function of a `Situation`."""
+    return _BY_NAME[_short(name)]
 
 
 def named_rules(rules: Rules) -> dict[str, Rule]:
-    """Rules by label, from names, functions, a mapping of either, or "all"."""
+    """Rules by label, from names, functions, a mapping of either, or "all" for Tanner crab's."""
     if isinstance(rules, str):
         rules = list(RULES) if rules.strip() == "all" else rules.split(",")
     if callable(rules) or not isinstance(rules, Iterable):
@@ -141,7 +108,7 @@ def named_rules(rules: Rules) -> dict[str, Rule]:
         label = own if label is None else str(label)
         if label in found:
             raise InputError(f"Two rules are called {label!r}. Give each once, or label them.")
-        found[label] = rule if callable(rule) else RULES[own]
+        found[label] = rule if callable(rule) else _BY_NAME[own]
     return found
 
 
@@ -160,7 +127,7 @@ def tac_under(name: str, rule: Rule, now: Situation) -> float:
 
 
 def _short(name: object) -> str:
-    short = str(name).strip().upper().removeprefix("HCR")
-    if short not in RULES:
-        raise InputError(f"There is no harvest rule {name!r}. Choose from {', '.join(RULES)}.")
+    short = str(name).strip().lower().removeprefix("hcr")
+    if short not in _BY_NAME:
+        raise InputError(f"There is no harvest rule {name!r}. Choose from {', '.join(_BY_NAME)}.")
     return short

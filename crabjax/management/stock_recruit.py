@@ -82,7 +82,7 @@ def fit_curve(
         return cost, log_a, variance
 
     grid = np.linspace(math.log(1e-3), math.log(1e5), 41) - math.log(spawners.mean())
-    log_b = _lowest(lambda value: profile(value)[0], grid)
+    log_b = lowest(lambda value: profile(value)[0], grid)
     _, log_a, variance = profile(log_b)
     at_limit = log_b in grid[[0, -1]] or (steepness is None and log_a in (low, high))
     estimates = (math.exp(log_a), math.exp(log_b), math.sqrt(variance))
@@ -99,8 +99,15 @@ def maximum_yield(curve: Curve, per_recruit: Callable[[float], Yield]) -> tuple[
         one = per_recruit(f)
         return Yield(*(curve.steady_recruits(one.spawners) * value for value in one))
 
-    f_msy = _lowest(lambda f: -steady(f).retained, np.append(0, np.geomspace(2e-3, MOST_F, 19)))
+    f_msy = lowest(lambda f: -steady(f).retained, np.append(0, np.geomspace(2e-3, MOST_F, 19)))
     return f_msy, steady(f_msy)
+
+
+def relative_recruits(form: str, steepness: float, spr: Any) -> Any:
+    """Steady recruitment as a share of the unfished. Both forms start at Beverton-Holt's slope."""
+    slope = _replacement("beverton-holt", steepness)
+    curve = Curve(form, slope, _crowding_for(form, slope, np), math.nan, 1.0)
+    return curve.balance(np.maximum(spr, 1 / slope))
 
 
 def _crowding(form: str, density: Any, xp: Any = np) -> Any:
@@ -117,7 +124,7 @@ def _replacement(form: str, steepness: float) -> float:
     return (5 * steepness) ** 1.25 if form == "ricker" else 4 * steepness / (1 - steepness)
 
 
-def _lowest(cost: Callable[[float], float], grid: np.ndarray) -> float:
+def lowest(cost: Callable[[float], float], grid: np.ndarray) -> float:
     """Refines the best point of a grid. An end that nothing beats is returned exactly."""
     costs = [cost(value) for value in grid]
     best = int(np.argmin(costs))

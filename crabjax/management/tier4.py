@@ -30,7 +30,25 @@ class Tier4(NamedTuple):
     beta: Any
 
 
-def tier4(survey: Float[Array, " year"], stock: Tier4) -> dict[str, Array]:
+class YearAhead(NamedTuple):
+    fished: Any  # MMB just before the fishery
+    discard_rate: Any
+    mature_male_share: Any
+    to_mating: Any  # survival
+    recruitment: Any
+
+    def mmb(self, f: Array) -> Array:
+        left = self.fished * (jnp.exp(-f) - self.discard_rate)
+        return left * self.to_mating + self.recruitment
+
+    def catch(self, f: Array) -> tuple[Array, Array]:
+        """Retained, and dead discards of all crab."""
+        return -self.fished * jnp.expm1(
+            -f
+        ), self.discard_rate * self.fished / self.mature_male_share
+
+
+def tier4(survey: Float[Array, " year"], stock: Tier4) -> tuple[dict[str, Array], YearAhead]:
     """The series mean nothing from the assessment year on."""
     m = stock.natural_mortality
     to_mating = jnp.exp(-m * stock.fishery_to_mating)
@@ -42,34 +60,39 @@ def tier4(survey: Float[Array, " year"], stock: Tier4) -> dict[str, Array]:
     at_mating = jnp.where(stock.recruits_before_mating, from_next_survey, survivors)
     recruitment = jnp.where(stock.recruits_before_mating, at_mating - survivors, 0.0)
 
-    b_msy = stock.b_msy_years @ at_mating
-    mean_recruitment = stock.b_msy_years @ recruitment
-    discard_rate = stock.discard_years @ (stock.mature_male_discards / before_fishery)
-    fished = stock.assessment_year @ before_fishery
-    f_msy = stock.gamma * m
-
-    def projected(f: Array) -> Array:
-        return fished * (jnp.exp(-f) - discard_rate) * to_mating + mean_recruitment
-
-    f_ofl = f_msy * solve_control_rule(
-        lambda share: projected(share * f_msy) / b_msy, stock.alpha, stock.beta
+    b_msy, f_msy = stock.b_msy_years @ at_mating, stock.gamma * m
+    ahead = YearAhead(
+        stock.assessment_year @ before_fishery,
+        stock.discard_years @ (stock.mature_male_discards / before_fishery),
+        stock.mature_male_share,
+        to_mating,
+        stock.b_msy_years @ recruitment,
     )
-    retained = -fished * jnp.expm1(-f_ofl)
-    discarded = discard_rate * fished / stock.mature_male_share
-    return {
+    f_ofl = f_msy * solve_control_rule(
+        lambda share: ahead.mmb(share * f_msy) / b_msy, stock.alpha, stock.beta
+    )
+    retained, discarded = ahead.catch(f_ofl)
+    derived = {
         "survey_mmb": survey,
         "mmb_before_fishery": before_fishery,
         "mmb_after_fishery": after_fishery,
         "mmb": at_mating,
         "recruitment": recruitment,
         "b_msy": b_msy,
-        "mean_recruitment": mean_recruitment,
-        "discard_rate": discard_rate,
+        "mean_recruitment": ahead.recruitment,
+        "discard_rate": ahead.discard_rate,
         "current_mmb": jnp.roll(stock.assessment_year, -1) @ at_mating,
-        "projected_mmb": projected(f_ofl),
+        "projected_mmb": ahead.mmb(f_ofl),
         "f_msy": f_msy,
         "f_ofl": f_ofl,
         "ofl": retained + discarded,
         "ofl/retained": retained,
         "ofl/discards": discarded,
     }
+    return derived, ahead
+
+
+def winter_and_summer(biomass: Any, f: Any, m_between: Any, winter_share: float, xp: Any) -> Any:
+    """The catch of two pulses that share `f` so that the first takes `winter_share` of it."""
+    survival = xp.exp(-m_between)
+    return (-biomass * xp.expm1(-f) * survival / (1 - winter_share * (1 - survival))).sum()

@@ -2,9 +2,46 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
-from crabjax.model.settings import MORTALITY, Settings, Value, Years
+from crabjax.model.settings import MORTALITY, Ranges, Settings, Value, Years
+
+
+def _listed(given: object) -> object:
+    return [given] if isinstance(given, str) else given
+
+
+class WinterAndSummer(Settings):
+    """Norton Sound's retained OFL, from the stock at the start of the year."""
+
+    summer_fleet: str
+    """The fishery whose selectivity and retention say which crab count."""
+    winter_share: float = Field(default=0.16, ge=0, lt=1)
+    """The winter fishery's share of the catch."""
+    winter_to_summer: float = Field(default=0.42, ge=0, le=1)
+    """The time between the two fisheries. [years]"""
+    legal: tuple[Annotated[float, Field(ge=0, le=1)], ...] | None = None
+    """The legal share of each size bin, in place of the fleet's retention."""
+
+
+class FallbackRule(Settings):
+    natural_mortality: float | None = Field(default=None, gt=0, le=5)
+    """M, which is also F_MSY. [per year]"""
+    b_msy_years: Ranges = "first:last-1"
+    """The years whose mean is B_MSY. Here "first" and "last" are the survey's."""
+    equation: Literal["linear", "exponential", "baranov"] = "linear"
+    """How F_OFL and the biomass give a catch."""
+    flat: bool = False
+    """Whether F_OFL is M wherever status is above `beta`, with no slope."""
+    running_mean: bool = False
+    """Whether a three-year mean, weighted by inverse variance, replaces the random walk."""
+
+
+class Fallback(FallbackRule):
+    """The Tier 4 fallback, which `assess` gives beside the model's own result."""
+
+    series: Annotated[tuple[str, ...], BeforeValidator(_listed), Field(min_length=1)]
+    """The index of biomass to smooth, or several that follow one another in time."""
 
 
 class ReferencePoints(Settings):
@@ -38,6 +75,7 @@ class ReferencePoints(Settings):
     """Whether F is the directed fleets' fully selected male rate, or their largest by size."""
     spin_up: int | None = Field(default=None, ge=1)
     """Run this long from empty, instead of solving for each equilibrium. [years]"""
+    winter_and_summer: WinterAndSummer | None = None
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:

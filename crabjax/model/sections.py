@@ -20,7 +20,7 @@ from crabjax.model.editing.estimates import Earlier
 from crabjax.model.fleets import Fleet
 from crabjax.model.parameters import Parameter, Penalty
 from crabjax.model.ranges import check_ranges, expand, is_plain
-from crabjax.model.reference_points import ReferencePoints
+from crabjax.model.reference_points import Fallback, ReferencePoints
 from crabjax.model.settings import Named, Rules, Settings, Sex, as_text
 
 MOST_YEARS = 1000
@@ -126,6 +126,7 @@ class Sections(Settings):
     initial: biology.FirstYear = biology.FirstYear()
     fleets: Named[Fleet] = Field(max_length=MOST_FLEETS)
     reference_points: ReferencePoints = ReferencePoints()
+    fallback: Fallback | None = None
     catch: Named[observations.CatchSeries] = ()
     """Series of catch, in biomass or numbers."""
     indices: Named[observations.IndexSeries] = ()

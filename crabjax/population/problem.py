@@ -1,6 +1,6 @@
 """A size-structured model as a `Problem`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, cast
 
@@ -203,6 +203,13 @@ def build_engine(scope: Scope, every_series: bool = False) -> tuple[Engine, Data
     data["term_weights"] = np.ones(len(engine.term_names))
     data["constraint"] = np.zeros(3)  # a profile's, so that it can share the derived quantities
     return engine, data, rows
+
+
+def reading(scope: Scope, engine: Engine, data: Data, reader: Callable[..., Any]) -> Problem:
+    """A problem whose derived quantities are whatever `reader` takes from the engine."""
+    key, years = f"reading-{fingerprint(reader)}", tuple(scope.years[:-1].tolist())
+    problem = Problem(key, scope.parameters, data, engine.term_names, engine.terms, reader)
+    return replace(problem, years=years, peel=engine.peel)
 
 
 def _sampler_hints(model: Model, engine: Engine) -> SamplerHints:

@@ -5,10 +5,13 @@ from dataclasses import replace
 
 from crabjax.report.items import Plot, Section, Summary, Tables
 from crabjax.report.sections import biology, compositions, fits, refits, reliability, stock, survey
+from crabjax.report.specifications import fallback, per_recruit
 
 _SECTIONS = {
     "Standard tables": stock.standard_items,
     "Catch limit": stock.catch_limit_items,
+    "Tier 4 fallback": fallback.fallback_items,
+    "Per recruit": per_recruit.per_recruit_items,
     "The stock": stock.history_items,
     "Survey": survey.survey_items,
     "Fit to the data": fits.fit_items,

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from crabjax.report.items import Summary, amount
+from crabjax.report.items import Summary, amount, in_unit
 from crabjax.report.standard_tables import year_label
 
 # The cautions that bear on the advice itself, in the order in which they are shown.
@@ -63,20 +63,40 @@ def key_figures(summary: Summary) -> dict[str, str]:
 
 
 def sentences(summary: Summary) -> list[str]:
-    found = [_status(summary), _overfishing(summary), _ofl(summary), _abc(summary)]
+    found = [*determinations(summary), abc(summary)]
+    if summary.get("winter_and_summer"):
+        found.append(_winter_and_summer(summary))
     if summary.get("tac") is not None:
         found.append(_tac(summary))
-    if count := len(summary["faults"]):
+    if fallback := summary.get("fallback"):
+        unit = summary["units"]["biomass"]
+        doubt = "" if fallback["trusted"] else ", but failed its checks"
         found.append(
+            f"The Tier 4 fallback, from the survey alone, gives an OFL of "
+            f"{in_unit(fallback['ofl'], unit)}{doubt}."
+        )
+    return [*found, *corrected(summary), *_provenance(summary)]
+
+
+def determinations(summary: Summary) -> list[str]:
+    return [_status(summary), _overfishing(summary), _ofl(summary)]
+
+
+def corrected(summary: Summary) -> Iterator[str]:
+    if count := len(summary["faults"]):
+        yield (
             f"The model keeps {f'{count} faults' if count > 1 else 'a fault'} of its source, "
             "which the notes describe. Corrected, at the same parameters, the OFL is "
             f"{_in_units(summary, 'corrected_ofl')}."
         )
-    return [*found, *_provenance(summary)]
+
+
+def faults(summary: Summary) -> list[str]:
+    return [f"Fault kept: {fault}." for fault in summary["faults"].values()]
 
 
 def notes(summary: Summary) -> list[str]:
-    return [*(f"Fault kept: {fault}." for fault in summary["faults"].values()), *summary["notes"]]
+    return [*faults(summary), *summary["notes"]]
 
 
 def _provenance(summary: Summary) -> Iterator[str]:
@@ -153,7 +173,7 @@ def _ofl(summary: Summary) -> str:
     return f"{start}. Catching it would leave the stock at {share}."
 
 
-def _abc(summary: Summary) -> str:
+def abc(summary: Summary) -> str:
     if summary["max_abc"] is None:
         return "There is no acceptable biological catch (ABC), since the OFL has no distribution."
     basis = "90% of the OFL" if summary["p_star"] is None else f"P* = {summary['p_star']:g}"
@@ -170,16 +190,25 @@ def _tac(summary: Summary) -> str:
     rule, room = summary["harvest_rule"]["rule"], summary["harvest_rule"]["abc_retained"]
     start = f"State harvest rule {rule} gives a total allowable catch (TAC) of "
     start += f"{_in_units(summary, 'tac')} retained"
-    if room is None:
-        return f"{start}."
-    side = "above" if summary["tac"] > room else "within"
-    return f"{start}, which is {side} the ABC's retained part, {amount(room)}."
+    if room is not None:
+        side = "above" if summary["tac"] > room else "within"
+        start += f", which is {side} the ABC's retained part, {amount(room)}"
+    return f"{start}. {summary['harvest_rule'].get('convention') or ''}".strip()
+
+
+def _winter_and_summer(summary: Summary) -> str:
+    own, unit = summary["winter_and_summer"], summary["units"]["biomass"]
+    return (
+        f"By Norton Sound's method the retained OFL is {in_unit(own['ofl'], unit)}: "
+        f"{amount(own['winter'])} in winter, and {amount(own['summer'])} in summer, "
+        f"{own['winter_to_summer']:g} years later. Its ABC is {in_unit(own['abc'], unit)}. That "
+        f"takes status before either fishery, when MMB is {amount(own['mmb'])}, for an F_OFL of "
+        f"{amount(own['f_ofl'], 3)} on the legal males that {own['summer_fleet']} selects."
+    )
 
 
 def _in_units(summary: Summary, name: str) -> str:
-    value = amount(summary[name])
-    unit = summary["units"]["biomass"].replace("1000 ", "thousand ")
-    return f"{value} {unit}" if value else "unknown"
+    return in_unit(summary[name], summary["units"]["biomass"])
 
 
 def _year(summary: Summary, shift: int) -> str:

@@ -73,4 +73,8 @@ def amount(value: float | None, digits: int = 5) -> str:
     return f"{value:,.{digits}g}"
 
 
+def in_unit(value: float | None, unit: str) -> str:
+    return f"{amount(value)} {unit.replace('1000 ', 'thousand ')}" if amount(value) else "unknown"
+
+
 Items = Iterator[Plot | Table | str]

@@ -67,6 +67,27 @@ def write_report(
         scratch.write_text(page, encoding="utf-8")
 
 
+def write_study_report(
+    folder: ResultFolder,
+    command: str,
+    subject: str,
+    summary: Summary,
+    sentences: Sequence[str],
+    tables: Tables,
+    sections: Sequence[Section],
+    others: Mapping[str, str] | None = None,
+) -> None:
+    """A command's own page and summary. `others` says what its other files hold."""
+    page: dict[str, Any] = {
+        "subject": subject,
+        "sentences": list(sentences),
+        "others": others or {},
+    }
+    own = ResultFolder(folder.path / command)
+    write_report(own, summary, tables, sections, lambda *_: None, "study.html.j2", **page)
+    folder.write(command, {}, summary)
+
+
 def _cells(table: pd.DataFrame, columns: Sequence[str]) -> dict[str, Any]:
     columns = [name for name in columns if name in table] or list(table.columns)
     rows = table[columns].head(MOST_ROWS_SHOWN).astype(object).itertuples(index=False)

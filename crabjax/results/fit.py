@@ -18,6 +18,7 @@ from crabjax.inference.checks import Check, Judged, all_passed, at_bounds
 from crabjax.inference.execution.batch import Progress, Runner
 from crabjax.inference.laplace.differences import means
 from crabjax.inference.optima.account import Optima
+from crabjax.inference.problem import Problem
 from crabjax.inference.result import Point, Solution
 from crabjax.inference.solve import derive, solve
 from crabjax.inference.solve import evaluate as evaluate_problem
@@ -158,6 +159,14 @@ class Evaluation(Judged):
                 **verdict(self.checks),
             }
         )
+
+    def _corrected(self) -> "Evaluation":
+        """The same estimates in the model without its faults. Only derived quantities are new."""
+        if not self.model.faults():
+            return self
+        problem, x = _without_faults(self.setup, self.point, 0)
+        point = replace(self.point, problem=problem, x=x, derived=derive(problem, x))
+        return Evaluation(replace(self.setup, model=self.model.corrected()), point, None)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {
@@ -436,9 +445,12 @@ def _with_parts_together(derived: Mapping[str, np.ndarray]) -> dict[str, Any]:
 def _corrected_ofl(setup: Setup, point: Point, peel: int) -> float | None:
     if not setup.model.faults():
         return None
+    return float(derive(*_without_faults(setup, point, peel))["ofl"])
+
+
+def _without_faults(setup: Setup, point: Point, peel: int) -> tuple[Problem, np.ndarray]:
     problem = setup.without_faults(point.problem, peel)
-    x = np.where(point.problem.parameters.free, point.x, problem.parameters.start)
-    return float(derive(problem, x)["ofl"])
+    return problem, np.where(point.problem.parameters.free, point.x, problem.parameters.start)
 
 
 def has_processes(model: Any) -> bool:

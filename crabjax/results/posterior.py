@@ -27,7 +27,7 @@ from crabjax.model.stock import Model
 from crabjax.results.calls import public, reporting
 from crabjax.results.fit import Fit, unit_of, verdict, warn_unless_trusted
 from crabjax.results.optima import STARTS, Account, search_from
-from crabjax.store.files import plain
+from crabjax.store.files import digest, plain
 from crabjax.store.folder import ResultFolder
 
 _FORMULAS = ("mean", "median", "sd", "scale", "shape", "shape2", "rate", "df", "weight")
@@ -72,9 +72,17 @@ class Posterior(Judged):
         shape = self.draws.values.shape[:2]
         if self.account is None:
             return np.ones(shape, int)
-        points = np.tile(self.fit.point.x, (shape[0] * shape[1], 1))
-        points[:, self.draws.index] = np.vstack(list(self.draws.values))
-        return 1 + self.account.found.nearest(points).reshape(shape)
+        return 1 + self.account.found.nearest(self.points).reshape(shape)
+
+    @property
+    def points(self) -> Float[np.ndarray, "draw parameter"]:
+        """Every stored value, fixed ones too, with the chains end to end."""
+        return self.fit.point.moved(self.draws.index, self.draws.values)
+
+    @property
+    def identity(self) -> str:
+        """Of the draws, for a result folder's record."""
+        return digest(self.draws.values.round(6))[:16]
 
     @cached_property
     def estimates(self) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -35,7 +36,13 @@ def tier4_problem(model: Tier4Model, start: Mapping[str, float] | None = None) -
 
 
 def _derived(x: Float[Array, " parameter"], data: Data) -> dict[str, Array]:
-    return tier4(smoother.derived(x, data)["biomass"], data["stock"])
+    return tier4(smoother.derived(x, data)["biomass"], data["stock"])[0]
+
+
+def year_ahead(x: Float[Array, " parameter"], data: Data) -> dict[str, Any]:
+    """In place of a problem's derived quantities: what its OFL is found from."""
+    derived, ahead = tier4(smoother.derived(x, data)["biomass"], data["stock"])
+    return {"b_msy": derived["b_msy"], "f_msy": derived["f_msy"], "ahead": tuple(ahead)}
 
 
 def _peel(model: Tier4Model, problem: Problem, years: int) -> Problem:

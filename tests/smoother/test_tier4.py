@@ -71,7 +71,7 @@ def two_year_stock(survey):
     """B_MSY is 1000 t, 1% of the stock is discarded, and half of the discards are mature males."""
     past, now = np.eye(2)
     stock = Tier4(0 * past, 10 * past, past, past, now, 0.5, 0.2, 0.0, 0.0, False, 1.0, 0.1, 0.25)
-    return tier4(np.array([1010.0, survey]), stock)
+    return tier4(np.array([1010.0, survey]), stock)[0]
 
 
 @pytest.mark.parametrize("survey", [1500.0, 1100.0, 600.0, 270.0])

@@ -9,7 +9,7 @@ from typer import Option
 
 import crabjax
 from crabjax.cli import options, output
-from crabjax.cli.commands import futures
+from crabjax.cli.commands import futures, specifications
 from crabjax.cli.output import Summary
 
 
@@ -39,6 +39,10 @@ def assess(
     ] = None,
     large_size: futures.LargeSize = 127.0,
     average_years: futures.AverageYears = None,
+    esb: Annotated[
+        float | None, Option(help="Effective spawning biomass in million lb, for bristol-bay.")
+    ] = None,
+    currency: specifications.Currency = None,
     history: Annotated[
         Path | None, Option(metavar="FILE", help="Earlier years' rows of the standard tables.")
     ] = None,
@@ -48,7 +52,8 @@ def assess(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Run the whole assessment: fit, OFL, ABC, diagnostics, and with --out a report."""
-    own = options.given(locals(), "profile")
+    own = options.given(locals(), "profile", "currency")
+    own["currencies"] = specifications.currencies_in(currency)
     run.show(run.call(crabjax.assess, profiles=profile or (), **own), partial(_describe, run.out))
 
 

@@ -21,7 +21,7 @@ Steepness = Annotated[float | None, Option(help="Of the curve, instead of its es
 Lag = Annotated[int, Option(help="Years from mating to recruitment, for a curve.")]
 LargeSize = Annotated[float, Option(help="The size from which harvest rules count males as large.")]
 AverageYears = Annotated[
-    str | None, Option(metavar="YEARS", help="Of a rule's averages. The default is 1982:2018.")
+    str | None, Option(metavar="YEARS", help="Of a rule's averages, instead of its own.")
 ]
 Posterior = Annotated[
     bool, Option("--posterior", help="Sample first, and give each replicate its own draw.")
@@ -49,6 +49,9 @@ def project(
     lag: Lag = 5,
     large_size: LargeSize = 127.0,
     average_years: AverageYears = None,
+    generation_time: Annotated[
+        float | None, Option(help="In years, for T_max. The default is the model's, with --lag.")
+    ] = None,
     posterior: Posterior = False,
     no_fit: NoFit = False,
 ) -> None:
@@ -60,19 +63,24 @@ def project(
         k: ",".join(own[k]) if own.get(k) else () for k in ("f", "f_ofl", "catch", "rules")
     }
     # A slip in these should not wait for the fit.
-    start.require_design(len(projection.scenarios_of(**policies)), replicates, years, run.seed)
+    scenarios = projection.scenarios_of(**policies)
+    start.require_design(len(scenarios), replicates, years, run.seed)
+    projection.require_generation(generation_time)
     run = _loaded(run, "a projection")
     model: Any = run.model
     start.recruitment_for(model, recruitment, recruitment_years, steepness, lag)
     if rules:
-        projection.Management.of(model, large_size, average_years)
+        ruled = projection.rules_in(scenarios)
+        projection.Management.of(model, large_size, average_years, rules=ruled)
     result = run.call(crabjax.project, _start(run, no_fit, posterior), **own | policies)
     run.show(result, partial(_describe_projection, run.out))
 
 
 def mse(
     run: options.Run,
-    rules: Annotated[list[str] | None, _list("Harvest rules, or all. The default is 4_1.")] = None,
+    rules: Annotated[
+        list[str] | None, _list("Harvest rules, or all of Tanner crab's; 4_1 by default.")
+    ] = None,
     replicates: Replicates = 100,
     years: Years = 100,
     estimator: Annotated[str, Option(help="perfect, or refit to refit every year.")] = "perfect",
@@ -119,7 +127,7 @@ def mse(
     truth = _loaded(replace(run, model=operating_model or run.model), study)
     models: Any = run.model, truth.model
     strategies.start.recruitment_for(models[1], recruitment, recruitment_years, steepness, lag)
-    strategies.Management.of(models[0], large_size, average_years, buffer, cap)
+    strategies.Management.of(models[0], large_size, average_years, buffer, cap, named)
     if operating_model or operating_parameters:
         strategies.require_alike(models[0], models[1], estimator)
         if operating_parameters and posterior:
@@ -162,7 +170,16 @@ def _describe_projection(out: Path | None, summary: Summary) -> Iterator[str]:
         p_overfished_at_end="P(overfished):.3f",
         years_to_rebuild="years to rebuild:.0f",
     )
-    yield from _ending(out, "project", summary)
+    yield from output.records(
+        summary["catch_options"],
+        basis=f"Catch in {first}:",
+        f="F:.3g",
+        retained="retained:.5g",
+        total_catch="total:.5g",
+        mmb="MMB:.5g",
+        mmb_over_b_msy="over B_MSY:.3f",
+    )
+    yield from output.ending(out, "project", summary)
 
 
 def _describe_strategies(out: Path | None, summary: Summary) -> Iterator[str]:
@@ -184,12 +201,4 @@ def _describe_strategies(out: Path | None, summary: Summary) -> Iterator[str]:
     ]
     tac = f"mean TAC ({summary['units']['biomass']})"
     yield from output.table([("Rule", tac, "se", "landed", *shares.values(), "failed"), *rows])
-    yield from _ending(out, "mse", summary)
-
-
-def _ending(out: Path | None, command: str, summary: Summary) -> Iterator[str]:
-    yield from output.faults(summary, summary["ofl"])
-    yield from output.findings(summary, "The result passed its checks.", "Do not use this result.")
-    yield (
-        f"The report is {out / command / 'report.html'}" if out else "Give --out DIR for a report."
-    )
+    yield from output.ending(out, "mse", summary)

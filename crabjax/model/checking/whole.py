@@ -57,6 +57,7 @@ def model_problems(model: Sections) -> list[str]:
         _fleets,
         _windows,
         _first_year,
+        _advice,
     )
     checks = (*checks, table_problems)
     return list(dict.fromkeys(problem for check in checks for problem in check(model)))
@@ -221,3 +222,19 @@ def _windows(model: Sections) -> Iterator[str]:
             model.first_year <= year <= model.last_year for year in model.years_in(ranges)
         ):
             yield f"{where}: '{ranges}' holds none of the model's years"
+
+
+def _advice(model: Sections) -> Iterator[str]:
+    if split := model.reference_points.winter_and_summer:
+        where = "reference_points.winter_and_summer"
+        fisheries = [fleet.name for fleet in model.fleets if fleet.directed and fleet.fishing]
+        if split.summer_fleet not in fisheries:
+            yield f"{where}: {unknown('directed fishery', split.summer_fleet, fisheries)}"
+        if split.legal is not None and len(split.legal) != model.n_bins:
+            yield f"{where}.legal: {len(split.legal)} values are given for {model.n_bins} size bins"
+    indices = {series.name: series for series in model.indices}
+    for name in model.fallback.series if model.fallback else ():
+        if name not in indices:
+            yield f"fallback.series: {unknown('index', name, indices)}"
+        elif indices[name].measure != "biomass":
+            yield f"fallback.series: '{name}' is in numbers, and the fallback needs biomass"

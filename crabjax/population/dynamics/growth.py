@@ -73,8 +73,8 @@ def individual_steps_up(
 ) -> Band:
     """Von Bertalanffy growth, where the asymptote, k or both are lognormal among crab.
 
-    Crab are spread evenly over their bin, and none has an asymptote below its own size
-    (Punt et al. 2009). `parameters` are the two medians, and then the SDs of their logarithms.
+    Crab are spread evenly over their bin, and none has an asymptote below its own size.
+    `parameters` are the two medians, and then the SDs of their logarithms.
     """
     n_bins = len(edges) - 1
     target = np.arange(n_bins)[:, None] + np.arange(reach)

@@ -12,7 +12,14 @@ from crabjax.management.stock_recruit import Curve
 from crabjax.model.biology import Probability
 from crabjax.population.dynamics.molt import Molt
 from crabjax.population.dynamics.mortality import SeasonMortality
-from crabjax.population.dynamics.year import Calendar, Growth, Year, history, recruits_from
+from crabjax.population.dynamics.year import (
+    Calendar,
+    Growth,
+    Year,
+    history,
+    mature_biomass,
+    recruits_from,
+)
 from crabjax.population.indexing.curves import CurveList, Curves
 from crabjax.population.indexing.first_year import FirstYear
 from crabjax.population.indexing.fishing import CaptureRates
@@ -111,6 +118,11 @@ class Stock:
         numbers = history(self.calendar, growth, first, years)
         parts = (values, curves, fates, growth, years, recruits, sizes, mortality, numbers)
         return State(*parts, weight, ogive, curve, earlier)
+
+    def at_mating(self, state: State) -> tuple[Float[Array, "year sex"], Float[Array, " year"]]:
+        """Mature biomass by sex, and with the sexes weighted as the stock is managed."""
+        by_sex = mature_biomass(state.numbers[self.calendar.mating], state.weight, state.ogive)
+        return by_sex, by_sex @ self.sex_weight
 
     def spawning_weight(self, weight: Array, ogive: Array) -> ByClass:
         """What each crab adds to the biomass that is managed."""

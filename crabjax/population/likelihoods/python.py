@@ -12,7 +12,6 @@ from numpy.random import Generator
 from crabjax.errors import InputError, unknown
 from crabjax.inference.problem import Data
 from crabjax.model.stock import Model
-from crabjax.population.dynamics.year import mature_biomass
 from crabjax.population.indexing.lifetimes import ALWAYS
 from crabjax.population.indexing.stock import Builder, State
 from crabjax.population.likelihoods.densities import HALF_LOG_TWO_PI, normal_kernel
@@ -37,9 +36,7 @@ class StockView:
 
     @property
     def mmb(self) -> Float[Array, " year"]:
-        state, stock = self._state, self._points.stock
-        by_sex = mature_biomass(state.numbers[stock.calendar.mating], state.weight, state.ogive)
-        return (by_sex @ stock.sex_weight)[: len(self.years)]
+        return self._points.stock.at_mating(self._state)[1][: len(self.years)]
 
     @property
     def recruitment(self) -> Float[Array, " year"]:

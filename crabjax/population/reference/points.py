@@ -7,6 +7,8 @@ from jaxtyping import Array
 
 from crabjax.errors import InputError
 from crabjax.inference.problem import Data
+from crabjax.management.control_rule import control_rule
+from crabjax.management.tier4 import winter_and_summer
 from crabjax.model.ranges import expand
 from crabjax.population.dynamics.year import mature_biomass
 from crabjax.population.indexing.formulas import add_by
@@ -92,13 +94,12 @@ class ReferencePoints:
         )
 
     def basis(self, state: State, data: Data) -> Basis:
-        future, last = self.future(state, data), data["last_year"] - self.years[0]
-        by_sex = mature_biomass(state.numbers[future.calendar.mating], state.weight, state.ogive)
+        last, mmb = data["last_year"] - self.years[0], self.stock.at_mating(state)[1]
         return Basis(
-            future,
+            self.future(state, data),
             jnp.asarray(self.averages.in_equilibrium),
             state.numbers[0][last + 1],
-            data["windows"]["recruitment_years"] @ (by_sex @ future.sex_weight),
+            data["windows"]["recruitment_years"] @ mmb,
             state.values(self.tier_4_m),
             data["faults"][2],
         )
@@ -106,8 +107,7 @@ class ReferencePoints:
     def __call__(self, state: State, data: Data) -> dict[str, Array]:
         basis, spin_up = self.basis(state, data), self.settings.spin_up
         future, steady = basis.future, basis.steady
-        by_sex = mature_biomass(state.numbers[future.calendar.mating], state.weight, state.ogive)
-        mmb = by_sex @ future.sex_weight
+        by_sex, mmb = self.stock.at_mating(state)
         b100, b_msy, f_msy, f_ofl, outcome = limits(basis, self.settings)
         series = {"mmb": mmb[:-1], "recruitment": state.recruits[:-1].sum(1)}
         if len(self.sexes) == 2:
@@ -125,8 +125,37 @@ class ReferencePoints:
             "ofl": outcome.killed.sum(),
             "ofl_retained": outcome.retained.sum(),
             **({} if state.curve is None else maximum_yield(steady, state.curve, spin_up)),
+            **self._winter_and_summer(basis, b_msy, f_msy),
             **self._parts("retained", outcome.retained),
             **self._parts("discard_mortality", outcome.killed - outcome.retained),
+        }
+
+    def _winter_and_summer(self, basis: Basis, b_msy: Array, f_msy: Array) -> dict[str, Array]:
+        """Status is that before either fishery, so nothing is solved. Only males count."""
+        if (split := self.settings.winter_and_summer) is None:
+            return {}
+        future, rule = basis.future, (self.settings.alpha, self.settings.beta)
+        own = 1.0 * (self.averages.fleet == self.averages.fleets.index(split.summer_fleet))
+        rates = (jnp.tensordot(own, one, 1) for one in future.fishing)
+        whole, caught, kept, killed = (one[0] if one.ndim else one for one in rates)
+        legal = kept / jnp.where(caught > 0, caught, 1.0)
+        dying = (killed - kept).sum() / jnp.maximum((caught - kept).sum(), 1e-300)
+        legal = legal if split.legal is None else jnp.array(split.legal)
+        selected = (basis.now * future.weight)[0] * caught / whole
+        mmb = mature_biomass(basis.now, future.weight, future.ogive) @ future.sex_weight
+        f = f_msy * control_rule(mmb / b_msy, *rule)
+        between = split.winter_to_summer * future.natural.sum(0)[0]
+        retained, sublegal = (
+            winter_and_summer(selected * share, f, between, split.winter_share, jnp)
+            for share in (legal, 1 - legal)
+        )
+        return {
+            "winter_mmb": mmb,
+            "f_winter_summer": f,
+            "winter_summer_ofl": retained,
+            "winter_ofl": split.winter_share * retained,
+            "summer_ofl": (1 - split.winter_share) * retained,
+            "unretained_ofl": dying * sublegal,
         }
 
     def _parts(self, fate: str, by_fishery: Array) -> dict[str, Array]:

@@ -1,27 +1,12 @@
 """What the reports of projections and of strategy evaluations share."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import pandas as pd
 from matplotlib.axes import Axes
 
 from crabjax.report import style
-from crabjax.report.items import Section, Summary, Tables
-from crabjax.report.page import write_report
-from crabjax.store.folder import ResultFolder
+from crabjax.report.items import Summary
 
-
-def write_futures_report(
-    folder: ResultFolder,
-    subject: str,
-    summary: Summary,
-    sentences: Sequence[str],
-    tables: Tables,
-    sections: Sequence[Section],
-) -> None:
-    page: dict[str, Any] = {"subject": subject, "sentences": list(sentences)}
-    write_report(folder, summary, tables, sections, lambda *_: None, "futures.html.j2", **page)
+FILES = {"futures.nc": "every replicate"}
 
 
 def recruitment_sentence(summary: Summary) -> str:
@@ -36,6 +21,10 @@ def recruitment_sentence(summary: Summary) -> str:
         f"Recruitment follows a {form.title()} curve with a lag of {settings['lag']} years, "
         f"fitted to {years}."
     )
+
+
+def rule_sentences(summary: Summary) -> list[str]:
+    return [f"Under {name}: {text}" for name, text in summary["conventions"].items()]
 
 
 def fan(axes: Axes, rows: pd.DataFrame, outer: tuple[str, str], share: int) -> None:

@@ -6,8 +6,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from crabjax.report import style
-from crabjax.report.futures.shared import fan, recruitment_sentence, write_futures_report
+from crabjax.report.futures.shared import FILES, fan, recruitment_sentence, rule_sentences
 from crabjax.report.items import Plot, Section, Summary, Table, Tables, slug
+from crabjax.report.page import write_study_report
 from crabjax.store.folder import ResultFolder
 
 _RISKS = {
@@ -49,6 +50,7 @@ def sentences(summary: Summary) -> list[str]:
         f"{knowledge} The directed fishery stops at the TAC, or when catch mortality reaches their "
         f"{summary['cap'].upper()}. The ABC is {100 * (1 - summary['buffer']):g}% of the OFL. "
         f"Long-term averages cover {summary['average_years']}.",
+        *rule_sentences(summary),
     ]
 
 
@@ -87,7 +89,7 @@ def write_strategy_report(folder: ResultFolder, summary: Summary, tables: Tables
         )
         sections.append(Section("Refits", refits))
     subject = "management strategy evaluation"
-    write_futures_report(folder, subject, summary, sentences(summary), tables, sections)
+    write_study_report(folder, "mse", subject, summary, sentences(summary), tables, sections, FILES)
 
 
 def _wide(metrics: pd.DataFrame, column: str) -> pd.DataFrame:

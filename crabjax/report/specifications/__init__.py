@@ -1,0 +1,1 @@
+"""The Council's other forms of advice: the fallback, currencies, and areas together."""
