@@ -59,6 +59,10 @@ nav:
       - how-to/fit.md
       - how-to/search.md
       - how-to/sample.md
+      - how-to/ten-stocks.md
+      - how-to/fallback.md
+      - how-to/per-recruit.md
+      - how-to/combine.md
       - how-to/peels.md
       - how-to/diagnostics.md
       - how-to/project.md

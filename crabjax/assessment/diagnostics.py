@@ -27,7 +27,6 @@ from crabjax.results.fit import Fit
 from crabjax.results.optima import STARTS
 from crabjax.results.posterior import posterior_of
 from crabjax.results.study import Study
-from crabjax.store.files import plain
 from crabjax.studies.hindcast import Hindcast, hindcast
 from crabjax.studies.jitter import Jitter, jitter
 from crabjax.studies.missing_survey import missing_survey
@@ -204,7 +203,8 @@ class StockStudies(Studies):
 
     def _per_recruit(self, found: PerRecruit) -> None:
         self.keep("per_recruit", found)
-        self.evidence.summaries["per_recruit"] = plain(found._findings())
+        summary = found.summary()
+        self.evidence.summaries["per_recruit"] = {key: summary[key] for key in found._findings()}
 
     def _residuals(self, found: Residuals) -> None:
         self.evidence.note("residuals", found.checks)

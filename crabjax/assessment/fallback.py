@@ -87,7 +87,7 @@ class Fallback(Judged):
             return dict.fromkeys(("status_ratio", "f_ofl", "ofl"), math.nan)
         how = {"alpha": self.points.alpha, "beta": self.points.beta, "flat": self.rule.flat}
         m = self.rule.natural_mortality or math.nan
-        found = unprojected_ofl(biomass, self.b_msy, m, equation=self.rule.equation, **how)  # type: ignore[arg-type]
+        found = unprojected_ofl(biomass, self.b_msy, m, 0, equation=self.rule.equation, **how)  # type: ignore[arg-type]
         return {name: value for name, value in found.items() if name != "projected_mmb"}
 
     def summary(self) -> dict[str, Any]:

@@ -15,8 +15,8 @@ _CATCH_STEPS = 10
 
 
 def chance_above(status: np.ndarray, status_now: np.ndarray) -> np.ndarray:
-    """From year 0: the share of futures at or above their own B_MSY in that year."""
-    return (np.column_stack([status_now, status]) >= 1).mean(0)
+    """From year 0: the share of futures above their own B_MSY in that year."""
+    return (np.column_stack([status_now, status]) > 1).mean(0)
 
 
 def years_until_half(chance: np.ndarray) -> float:

@@ -46,7 +46,7 @@ def unprojected_ofl(
     survey_mmb: float,
     b_msy: float,
     natural_mortality: float,
-    survey_to_mating: float = 0.0,
+    survey_to_mating: float,
     *,
     gamma: float = 1.0,
     alpha: float = ALPHA,

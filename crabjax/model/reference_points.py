@@ -63,6 +63,8 @@ class ReferencePoints(Settings):
     """The M that sets F_MSY in Tier 4, which needs it. [per year]"""
     gamma: float = Field(default=1.0, gt=0)
     """In Tier 4, F_MSY is this times `natural_mortality`."""
+    b_msy_share: float = Field(default=1.0, gt=0, le=1)
+    """In Tier 4, B_MSY is this share of mean mature biomass."""
     alpha: float = 0.1
     """The share of B_MSY at which the control rule's sloping line would reach F = 0."""
     beta: float = 0.25

@@ -99,7 +99,7 @@ class ReferencePoints:
             self.future(state, data),
             jnp.asarray(self.averages.in_equilibrium),
             state.numbers[0][last + 1],
-            data["windows"]["recruitment_years"] @ mmb,
+            self.settings.b_msy_share * data["windows"]["recruitment_years"] @ mmb,
             state.values(self.tier_4_m),
             data["faults"][2],
         )
