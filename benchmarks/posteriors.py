@@ -40,6 +40,7 @@ def main(names):
             f"parameter {found['min_ess_bulk']:.0f}, {found['max_r_hat']:.3f}; "
             f"{found['divergences']} divergent; goals {'met' if met else 'MISSED'}\n"
             f"  ridges: {', '.join(found['ridges']) or 'none'}\n"
+            f"  leaps: {', '.join(found['leaps']) or 'none'}\n"
             f"  slowest: {', '.join(posterior.estimates['ess_bulk'].nsmallest(3).index)}\n"
             f"{posterior.optima.round(3).to_string(index=False)}",
             flush=True,

@@ -107,6 +107,7 @@ class SamplerHints(NamedTuple):
     log_amounts: Any = ()  # the parameters that are logarithms of amounts which data see summed
     is_prior: Any = ()  # for each term, whether it has no data in it
     levels: Any = ()  # pairs: one of those that is a deviation, and the mean that it is added to
+    pinned: Any = ()  # those that may each be fixed by a datum of their own, given all the others
 
 
 class Widths(NamedTuple):

@@ -213,7 +213,7 @@ def reading(scope: Scope, engine: Engine, data: Data, reader: Callable[..., Any]
 
 
 def _sampler_hints(model: Model, engine: Engine) -> SamplerHints:
-    """Which parameters are logarithms of yearly recruitment, and which terms are not data."""
+    """Which parameters are of yearly recruitment or fishing, and which terms are not data."""
     elements = model.elements()
     amounts, levels = np.zeros(len(elements), bool), dict[int, int]()
     for text in formulas_in(model.recruitment.numbers):
@@ -225,4 +225,7 @@ def _sampler_hints(model: Model, engine: Engine) -> SamplerHints:
             levels |= dict.fromkeys(np.flatnonzero(yearly).tolist(), int(level))
     priors = getattr(engine.likelihoods.get("penalties"), "term", ())
     is_prior = np.isin(np.arange(len(engine.term_names)), priors)
-    return SamplerHints(np.flatnonzero(amounts), is_prior, tuple(levels.items()))
+    rates = formulas_in(tuple(rule.rate for fleet in model.fleets for rule in fleet.fishing))
+    fishing = [name.name for text in rates for name in names_in(parse_formula(text))]
+    pinned = np.flatnonzero(elements["parameter"].isin(fishing) & elements["year"].notna())
+    return SamplerHints(np.flatnonzero(amounts), is_prior, tuple(levels.items()), pinned)

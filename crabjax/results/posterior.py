@@ -191,6 +191,7 @@ class Posterior(Judged):
                 "draws": draws,
                 "optima": self.optima.to_dict("records"),
                 "ridges": self.draws.leaders,
+                "leaps": self.draws.knot,
                 "divergences": statistics["diverging"].sum(),
                 "gradient_evaluations": statistics["n_steps"].sum(),
                 "min_ess_bulk": self.estimates["ess_bulk"].min(skipna=False),

@@ -11,8 +11,10 @@ from crabjax.inference.execution.batch import Progress, Runner
 from crabjax.inference.optima.basin import Basin
 from crabjax.inference.result import Solution
 from crabjax.inference.sampling.chain import Rows, Stage, Target, joined, run_stage
+from crabjax.inference.sampling.knots import Knot
 from crabjax.inference.sampling.leaders import CLIFF, WALL, Leaders
 from crabjax.inference.sampling.nuts import BLOCK, SHORT_DEPTH, Schedule, stretch, tuning_from
+from crabjax.inference.sampling.ridges import Ridge
 from crabjax.store.checkpoints import Checkpoints
 
 _FEWEST_TO_LEARN_FROM = 50  # draws in each chain
@@ -39,6 +41,7 @@ class Chains:
         self.gaussian = False  # whether paths turn about as soon as they would in a standard normal
         basins = [Basin.of(one) for one in optima]
         self.leaders = Leaders(self.target, basins, self.runner)
+        self.knot = Knot(self.target, basins[0], self.leaders.eligible, self.runner)
         self.leaders.find_walls(self.metric, CLIFF)
         self.leaders.join_optima(switches)
         centres = [np.zeros(size), *(self.target.locate(one.inside) for one in basins[1:])]
@@ -54,7 +57,7 @@ class Chains:
         length = (2**SHORT_DEPTH - 1) * np.exp(self.states[0]["tuning"][1])
         short = bool(self.gaussian and length > _LONG_ENOUGH and not tuning)
         nuts = (self.schedule.target_accept, short, self.metric, self.leaders.held_in(self.metric))
-        stage = Stage(self.done, count, tuning, *nuts, self.leaders.sweep)
+        stage = Stage(self.done, count, tuning, *nuts, self.sweep, self.knot.leap)
         chains, finished, lock = len(self.states), len(self.states) * self.done, threading.Lock()
 
         def advance(iterations: int) -> None:
@@ -73,7 +76,14 @@ class Chains:
         self.states, self.done = [state for state, _ in ends], self.done + count
         rows = {key: np.stack([own[key] for _, own in ends]) for key in ends[0][1]}
         self.leaders.share_attempts(rows["values"])
+        self.knot.share_attempts(rows["values"])
         return rows
+
+    @property
+    def sweep(self) -> list[tuple[Ridge, int]]:
+        """Leaps do most of the work of their own parameters' ridges."""
+        leaping = self.knot.leap[0].block if self.knot.leap else ()
+        return [(one, min(n, 2) if one.leader in leaping else n) for one, n in self.leaders.sweep]
 
     def warm_up(self) -> None:
         """Tune the step size, and twice on the way renew the metric and look for leaders."""
@@ -92,6 +102,8 @@ class Chains:
                 self.leaders.find_drift(rows["values"])
             self.gaussian = bool(stages[-1]["n_steps"].mean() < 1.3 * 2 ** (SHORT_DEPTH + 1))
             self._share_step(1.0)
+        if stages:
+            self.knot.learn(joined(stages, 1)["values"][:, warmup // 2 :])
 
     def calm(self, rows: Rows) -> None:
         """Answer divergences: by holding what meets a wall, or else with shorter steps."""

@@ -23,6 +23,7 @@ from crabjax.inference.execution.points import (
 from crabjax.inference.execution.programs import compiled_function
 from crabjax.inference.problem import Data, Problem
 from crabjax.inference.sampling.funnels import Coordinates
+from crabjax.inference.sampling.leaps import Leap
 from crabjax.inference.sampling.nuts import BLOCK, NUTS, Square
 from crabjax.inference.sampling.ridges import Ridge, sweep
 from crabjax.store.checkpoints import Checkpoints
@@ -66,11 +67,20 @@ class Target:
 
     def objective(self, x: np.ndarray) -> Steps[float]:
         """Infinite outside the bounds, and where the model is undefined."""
-        table = self.problem.parameters
-        if ((x < table.lower) | (x > table.upper))[self.coordinates.index].any():
+        if self._outside(x):
             return np.inf
         value = float((yield from at_point(TERMS, self.problem, x, self.data)).sum())
         return value if np.isfinite(value) else np.inf
+
+    def slopes(self, points: np.ndarray) -> Steps[tuple[np.ndarray, np.ndarray]]:
+        """The same for each row, with its gradient."""
+        terms, gradients = yield from at_points(GRADIENT, self.problem, points, self.data)
+        values = terms.sum(1)
+        return np.where(np.isfinite(values) & ~self._outside(points), values, np.inf), gradients
+
+    def _outside(self, x: np.ndarray) -> Any:
+        table = self.problem.parameters
+        return ((x < table.lower) | (x > table.upper))[..., self.coordinates.index].any(-1)
 
     def start(self, centre: np.ndarray, rng: np.random.Generator) -> Steps[np.ndarray]:
         """A draw around `centre`, drawn in towards it if the model is far from its quadratic."""
@@ -99,6 +109,7 @@ class Stage(NamedTuple):
     stretch: Square
     held: np.ndarray  # orthonormal columns, in w, padded with zeros
     ridges: list[tuple[Ridge, int]]  # each with its attempts in a sweep
+    leap: tuple[Leap, int] | None
 
 
 def run_stage(
@@ -141,13 +152,16 @@ def _block(
 ) -> Steps[Rows]:
     (stretch, forward), z, tuning, turns = metric, state["z"], state["tuning"], []
     # Returning to the host after every iteration costs a small model more than the iteration.
-    pressing = stage.held.any() or any(attempts > 1 for _, attempts in stage.ridges)
+    pressing = stage.leap or stage.held.any() or any(attempts > 1 for _, attempts in stage.ridges)
     stride = 1 if pressing else _STRIDE if stage.ridges else count
     for done in range(0, count, stride):
         length = min(stride, count - done)
-        if stage.ridges:
+        if stage.ridges or stage.leap:
             x = target.points(z[None])[0]
             moved = yield from sweep(stage.ridges, x, target.objective, rng)
+            if stage.leap:
+                leap, attempts = stage.leap
+                moved = yield from leap.attempt(moved, attempts, target.slopes, rng)
             z = z if moved is x else target.locate(moved)
         plan = {"count": length} | {
             k: getattr(stage, k) for k in ("tuning", "target_accept", "short")

@@ -15,6 +15,7 @@ from crabjax.inference.result import Solution
 from crabjax.inference.sampling.adaptation import Chains
 from crabjax.inference.sampling.chain import Rows, Target, joined
 from crabjax.inference.sampling.funnels import coordinates
+from crabjax.inference.sampling.leaps import EVALUATIONS
 from crabjax.inference.sampling.nuts import Schedule
 from crabjax.store.checkpoints import Checkpoints
 
@@ -27,7 +28,7 @@ MOST_WARMUP = 100_000
 _MOST_WORK = 1.5e10  # gradients times their workload: about a quarter of an hour on two cores
 _MOST_VALUES, _LONGEST = 50_000_000, 16 * DRAWS
 _PIECE = 250  # iterations between looks at the divergences
-_MOST_CALMINGS = 7
+_MOST_CALMINGS, _MOST_RESTARTS = 7, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,7 @@ class Draws:
     statistics: Mapping[str, np.ndarray]  # under ArviZ's names
     leaders: tuple[str, ...] = ()  # the parameters that were also moved along their ridges
     cut_short: bool = False  # whether they reached a limit on work before they were enough
+    knot: tuple[str, ...] = ()  # the parameters that also leapt together
 
 
 def require_schedule(chains: int, schedule: Schedule) -> None:
@@ -90,7 +92,9 @@ def draw(
         derived = {key: arrays.pop(f"derived/{key}") for key in solution.derived}
         names = tuple(table.names[i] for i in index)
         led = tuple(table.names[ridge.leader] for ridge in group.leaders.ridges.values())
-        return Draws(names, values, index, within_years(problem, derived, axis=2), arrays, led)
+        knot = tuple(table.names[i] for i in group.knot.leap[0].block) if group.knot.leap else ()
+        derived = within_years(problem, derived, axis=2)
+        return Draws(names, values, index, derived, arrays, led, knot=knot)
 
     optima = [solution] if problem.integration == "exact" else [solution, *others]  # no ridges
     places = (*(one.x for one in optima), tuple(switches))
@@ -112,11 +116,16 @@ def _until_mixed(
     collect: Callable[[list[Rows]], Draws],
     enough: Callable[[Draws], bool],
 ) -> Draws:
-    """Divergences are answered as they come. If there were many, the draws so far are warm-up."""
+    """Divergences are answered as they come. If there were many, the draws so far are warm-up.
+
+    So they are if a chain has just stuck in a place that the leaps have yet to learn.
+    """
     pieces, wanted, spent, calmings = list[Rows](), group.schedule.draws, 0, 0
+    restarts = 0
     while True:
         group.planned = group.done + wanted - _PIECE * len(pieces)
-        attempts = sum(count for _, count in group.leaders.sweep)
+        attempts = sum(count for _, count in group.sweep)
+        attempts += EVALUATIONS * group.knot.leap[1] if group.knot.leap else 0
         pieces.append(rows := group.run(_PIECE))
         spent += int((rows["n_steps"] + attempts).sum()) * group.target.problem.workload
         affordable, diverging = spent < _MOST_WORK, rows["diverging"]
@@ -127,9 +136,12 @@ def _until_mixed(
             if affordable and diverged > 1.5 * DIVERGENT_GOAL * len(diverging) * wanted:
                 group.leaders.find_drift(joined(pieces, 1)["values"])
                 pieces = []
+        if group.knot.stuck and affordable and restarts < _MOST_RESTARTS:
+            pieces, restarts, wanted = [], restarts + 1, group.schedule.draws
         if _PIECE * len(pieces) >= wanted or not affordable:
             draws = collect(pieces)
             if (mixed := enough(draws)) or not affordable or wanted >= most:
                 return replace(draws, cut_short=not mixed)
             group.leaders.find_drift(joined(pieces, 1)["values"])
             wanted = min(wanted + _PIECE * (1 + len(pieces) // 6), most)
+        group.knot.learn(rows["values"])

@@ -27,7 +27,7 @@ WALL, CLIFF = 60.0, 2e4
 _SNAG, _MOST_SNAGS = 200.0, 4  # a rise within 1 standard deviation; the draws that are examined
 _ABRUPT = 30.0  # as in `Ridge.abruptness`
 _AS_ONE = 0.99  # a correlation
-_LAG, _LASTING = 4, 0.35  # a parameter drifts if so much of its variance outlasts so many draws
+LAG, _LASTING = 4, 0.35  # a parameter drifts if so much of its variance outlasts so many draws
 _FIRST_ATTEMPTS, _MOST_ATTEMPTS = 2, 8  # on a ridge, after each iteration of NUTS
 
 
@@ -44,7 +44,7 @@ class Leaders:
     _traced: dict[int, Ridge | None] = field(default_factory=dict)
 
     @cached_property
-    def _eligible(self) -> Bool[np.ndarray, " sampled"]:
+    def eligible(self) -> Bool[np.ndarray, " sampled"]:
         """Refitting with an SD free would send it to zero, and an exact Laplace fit hides them."""
         problem = self.target.problem
         named = problem.integration != "exact"
@@ -65,7 +65,7 @@ class Leaders:
             sd = best.sd[best.index == leader]
             return [best, *(one for one in self.basins if abs(one.x - best.x)[leader] > sd)]
 
-        moved = np.sort(index[self._eligible])
+        moved = np.sort(index[self.eligible])
         found = self.runner.run([partial(trace, optima(index[i]), index[i], moved) for i in new])
         self._traced |= zip(new, found, strict=True)
         usable = [(i, ridge) for i in wanted if (ridge := self._traced[i])]
@@ -75,7 +75,7 @@ class Leaders:
         best, index = self.basins[0], self.target.coordinates.index
         apart = [i for one in self.basins[1:] for i in best.separating(one.x, 1, one.sd)]
         wanted = np.isin(index, [*best.index[apart], *switches[: MOST_RIDGES // 3]])
-        self.ridges |= self._ridges_of(np.flatnonzero(wanted & self._eligible).tolist())
+        self.ridges |= self._ridges_of(np.flatnonzero(wanted & self.eligible).tolist())
 
     def find_walls(self, metric: Square, least: float) -> bool:
         """Hold any parameter whose ridge from the fit ends abruptly. True if there was one."""
@@ -101,7 +101,7 @@ class Leaders:
         probes = z + distance * np.vstack([0 * z, directions, -directions]) @ metric
         task = partial(at_points, TERMS, target.problem, target.points(probes), target.data)
         values = np.nan_to_num(Runner().run([task])[0].sum(1), nan=1e300, posinf=1e300)
-        rises, found = (values[1:] - values[0]).reshape(2, -1).max(0) * self._eligible, list[int]()
+        rises, found = (values[1:] - values[0]).reshape(2, -1).max(0) * self.eligible, list[int]()
         rises[self.held] = 0
         while len(found) < most and rises.max() > least:
             found.append(int(rises.argmax()))
@@ -116,13 +116,13 @@ class Leaders:
         gaps = np.minimum(flat - table.lower[index], table.upper[index] - flat).min(0)
         scores = (flat - flat.mean(0)) / sd
         twins = np.abs(scores.T @ scores) > _AS_ONE * len(flat)
-        tied = ((twins & (gaps < sd)).sum(1) > 1) & self._eligible & ~twins[self.held].any(0)
+        tied = ((twins & (gaps < sd)).sum(1) > 1) & self.eligible & ~twins[self.held].any(0)
         leading = [int(i) for i in np.flatnonzero(tied) if not (twins[i] & tied)[:i].any()]
         return self._hold(self._ridges_of(leading[: self._most_held - len(self.held)]))
 
     @property
     def _most_held(self) -> int:
-        return min(int(self._eligible.sum()) // 8, MOST_HELD)
+        return min(int(self.eligible.sum()) // 8, MOST_HELD)
 
     def _hold(self, ridges: dict[int, Ridge]) -> bool:
         self.ridges |= ridges
@@ -132,13 +132,13 @@ class Leaders:
     def find_drift(self, values: Float[np.ndarray, "chain draw sampled"]) -> None:
         """The slowest parameters, once the drift that follows each earlier one is taken out."""
         scores = _scores(values)
-        known, new, lag = list(self.ridges), list[int](), max(_LAG, values.shape[1] // 100)
+        known, new, lag = list(self.ridges), list[int](), max(LAG, values.shape[1] // 100)
         while len(new) < _MOST_NEW:
             terms = np.hstack([scores[:, known + new] ** power for power in (1, 2, 3)])
             terms = np.hstack([np.ones((len(scores), 1)), terms])
             left = (scores - terms @ np.linalg.lstsq(terms, scores)[0]).reshape(values.shape)
-            lasting = (left[:, lag:] * left[:, :-lag]).mean((0, 1)) * self._eligible
-            if lasting.max() < _LASTING * (_LAG / lag) ** 0.5:
+            lasting = (left[:, lag:] * left[:, :-lag]).mean((0, 1)) * self.eligible
+            if lasting.max() < _LASTING * (LAG / lag) ** 0.5:
                 break
             new.append(int(lasting.argmax()))
         self.ridges |= self._ridges_of(new)
@@ -156,13 +156,21 @@ class Leaders:
 
     def share_attempts(self, values: Float[np.ndarray, "chain draw sampled"]) -> None:
         """More for a leader that still drifts, and fewer for one that is far from it."""
-        if not self.ridges or values.shape[1] <= _LAG:
+        if not self.ridges or values.shape[1] <= LAG:
             return
-        scores = _scores(values[..., list(self.ridges)]).reshape(*values.shape[:2], -1)
-        lasting = (scores[:, _LAG:] * scores[:, :-_LAG]).mean((0, 1))
+        lasting = lasting_share(values[..., list(self.ridges)])
         for leader, (_, count), own in zip(self.ridges, self.sweep, lasting, strict=True):
-            count = 2 * count if own > _LASTING else count // 2 if own < _LASTING / 2 else count
-            self.attempts[leader] = int(np.clip(count, 1, _MOST_ATTEMPTS))
+            self.attempts[leader] = attempts_for(own, count)
+
+
+def lasting_share(values: Float[np.ndarray, "chain draw k"]) -> Float[np.ndarray, " k"]:
+    scores = _scores(values).reshape(values.shape)
+    return (scores[:, LAG:] * scores[:, :-LAG]).mean((0, 1))
+
+
+def attempts_for(lasting: float, before: int, most: int = _MOST_ATTEMPTS) -> int:
+    count = 2 * before if lasting > _LASTING else before // 2 if lasting < _LASTING / 2 else before
+    return int(np.clip(count, 1, most))
 
 
 def _scores(values: Float[np.ndarray, "chain draw k"]) -> Float[np.ndarray, "all k"]:
