@@ -71,8 +71,7 @@ def test_leaps_from_one_mode_reach_the_exact_distribution(stuck):
         assert stats.kstest(standard, "norm").pvalue > 0.001
 
 
-def test_no_leap_is_made_for_chains_that_mix_or_if_it_would_be_refused(stuck):
+def test_no_leap_is_made_for_chains_that_mix_or_where_nothing_is_pinned(stuck):
     mixed = exact_draws(1200, SHARE, np.random.default_rng(3)).reshape(stuck.shape)
     assert knot_for(mixed, (2, 3, 4)).members == []
-    unhinted = knot_for(stuck, ())
-    assert unhinted.members and unhinted.leap is None
+    assert knot_for(stuck, ()).members == []  # it drags nothing along

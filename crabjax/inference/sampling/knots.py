@@ -20,7 +20,7 @@ _STUCK, _LASTING = 0.6, 0.3
 _TIED, _BENT = 0.6, 0.25  # a correlation, and the share of a residual that squares explain
 _EXPLAINED = 0.05  # a share of the variance that is too little to matter
 _PINNED = 0.5  # a parameter's spread given all the others, as a share of its own
-_TRIALS, _FEWEST_ACCEPTED = 200, 4
+_TRIALS, _FEWEST_ACCEPTED = 200, 16
 _FIRST_ATTEMPTS, _MOST_ATTEMPTS = 6, 12
 _STILL_STUCK = 0.45
 
@@ -39,7 +39,9 @@ class Knot:
     _seen: list[np.ndarray] = field(default_factory=list)
 
     def learn(self, latest: Float[np.ndarray, "chain draw sampled"]) -> None:
-        """From these draws and all before. A leap that a trial seldom accepts is not made."""
+        """From these draws and all before. If the first give no leap, no later ones are tried."""
+        if self._seen and not self.leap:
+            return
         self._seen.append(latest)
         if self.stuck or len(self._seen).bit_count() == 1:  # ever more seldom, so that it settles
             self._renew(np.concatenate(self._seen, axis=1), latest)
@@ -47,11 +49,10 @@ class Knot:
     def _renew(self, values: np.ndarray, latest: np.ndarray) -> None:
         index, sd = self.target.coordinates.index, values.std((0, 1))
         stiffness = np.diag(self.basin.hessian)[np.searchsorted(self.basin.index, index)]
-        pinned = np.isin(index, self.target.problem.hints.pinned) & (
-            stiffness * (_PINNED * sd) ** 2 > 1
-        )
+        hinted = np.isin(index, self.target.problem.hints.pinned)
+        pinned = hinted & (stiffness * (_PINNED * sd) ** 2 > 1)
         pinned[self.members] = False
-        if values.shape[1] < _FEWEST_DRAWS or not self._gather(latest, self.eligible & ~pinned):
+        if values.shape[1] < _FEWEST_DRAWS or not self._gather(latest, pinned):
             return
         points = np.tile(self.basin.x, (values.shape[0] * values.shape[1], 1))
         points[:, index] = values.reshape(len(points), -1)
@@ -67,22 +68,25 @@ class Knot:
         accepted = self.runner.run(
             [partial(_accepted, self.target, leap, half) for half in (trials[::2], trials[1::2])]
         )
-        attempts = self.leap[1] if self.leap else _FIRST_ATTEMPTS
-        self.leap = (leap, attempts) if sum(accepted) >= _FEWEST_ACCEPTED else None
+        if sum(accepted) >= _FEWEST_ACCEPTED:
+            self.leap = (leap, self.leap[1] if self.leap else _FIRST_ATTEMPTS)
 
-    def _gather(self, values: np.ndarray, eligible: np.ndarray) -> bool:
-        """Add those that still drift once the members' straight-line effect is taken out."""
-        scores = ((values - values.mean((0, 1))) / (values.std((0, 1)) + 1e-300)).reshape(
-            -1, len(eligible)
-        )
+    def _gather(self, values: np.ndarray, pinned: np.ndarray) -> bool:
+        """Add those that still drift once the members' straight-line effect is taken out.
+
+        The first must drag a pinned parameter along. Other drift is cheaper to leave to ridges.
+        """
+        scores = _standardised(values.reshape(-1, len(pinned)))
+        drags = (np.abs(scores.T @ scores[:, pinned]) > _TIED * len(scores)).any(1)
         while len(self.members) < _MOST_KNOTTED:
             left = _left(scores, scores[:, self.members]).reshape(values.shape)
-            lasting = (left[:, LAG:] * left[:, :-LAG]).mean((0, 1)) / (
-                left.var((0, 1)) + _EXPLAINED
-            )
-            if (lasting * eligible).max() < (_LASTING if self.members else _STUCK):
+            lasting = (left[:, LAG:] * left[:, :-LAG]).mean((0, 1))
+            lasting *= (self.eligible & ~pinned) / (left.var((0, 1)) + _EXPLAINED)
+            if not self.members and (lasting := lasting * drags).max() < _STUCK:
                 break
-            self.members.append(int((lasting * eligible).argmax()))
+            if lasting.max() < _LASTING:
+                break
+            self.members.append(int(lasting.argmax()))
         return bool(self.members)
 
     def _block(self, values: np.ndarray, eligible: np.ndarray) -> list[int]:
@@ -90,7 +94,7 @@ class Knot:
 
         One that drifts alone would only lower their chance of being accepted, so it leaps apart.
         """
-        scores = (values - values.mean(0)) / (values.std(0) + 1e-300)
+        scores = _standardised(values)
         ties = np.abs(scores[:, self.members].T @ scores[:, self.members]) > _TIED * len(scores)
         block = [i for i, own in zip(self.members, ties, strict=True) if own.sum() > 1]
         block = block or self.members[:1]
@@ -109,6 +113,10 @@ class Knot:
             slowest = lasting_share(values[..., leaping]).max()
             self.leap = (self.leap[0], attempts_for(slowest, self.leap[1], _MOST_ATTEMPTS))
             self.stuck = slowest > _STILL_STUCK
+
+
+def _standardised(values: np.ndarray) -> np.ndarray:
+    return (values - values.mean(0)) / (values.std(0) + 1e-300)
 
 
 def _left(values: np.ndarray, terms: np.ndarray) -> np.ndarray:
