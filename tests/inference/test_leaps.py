@@ -9,7 +9,6 @@ import pytest
 from scipy import stats
 
 from crabjax.inference.execution.batch import Runner, run_task
-from crabjax.inference.optima.basin import Basin
 from crabjax.inference.problem import SamplerHints
 from crabjax.inference.sampling.chain import Target
 from crabjax.inference.sampling.knots import Knot
@@ -41,7 +40,7 @@ def knot_for(values, pinned):
     start = exact_draws(1, 0, np.random.default_rng(0))[0]
     problem = toy(knotted, start, lower=-9, upper=9, hints=SamplerHints(pinned=pinned), key="knot")
     target = Target(problem, SimpleNamespace(index=np.arange(5)))
-    knot = Knot(target, Basin.of(solve(problem)), np.ones(5, bool), Runner())
+    knot = Knot(target, solve(problem), np.ones(5, bool), Runner())
     knot.learn(values)
     return knot
 

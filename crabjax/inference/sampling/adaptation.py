@@ -41,7 +41,7 @@ class Chains:
         self.gaussian = False  # whether paths turn about as soon as they would in a standard normal
         basins = [Basin.of(one) for one in optima]
         self.leaders = Leaders(self.target, basins, self.runner)
-        self.knot = Knot(self.target, basins[0], self.leaders.eligible, self.runner)
+        self.knot = Knot(self.target, optima[0], self.leaders.eligible, self.runner)
         self.leaders.find_walls(self.metric, CLIFF)
         self.leaders.join_optima(switches)
         centres = [np.zeros(size), *(self.target.locate(one.inside) for one in basins[1:])]

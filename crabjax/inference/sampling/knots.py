@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from crabjax.inference.execution.batch import Runner, Steps
-from crabjax.inference.optima.basin import Basin
+from crabjax.inference.result import Solution
 from crabjax.inference.sampling.chain import Target
 from crabjax.inference.sampling.leaders import LAG, attempts_for, lasting_share
 from crabjax.inference.sampling.leaps import Leap, inverse_at, seeds_among
@@ -30,7 +30,7 @@ class Knot:
     """Parameters are known by their places in z."""
 
     target: Target
-    basin: Basin
+    fit: Solution
     eligible: Bool[np.ndarray, " sampled"]
     runner: Runner
     members: list[int] = field(default_factory=list)
@@ -48,13 +48,13 @@ class Knot:
 
     def _renew(self, values: np.ndarray, latest: np.ndarray) -> None:
         index, sd = self.target.coordinates.index, values.std((0, 1))
-        stiffness = np.diag(self.basin.hessian)[np.searchsorted(self.basin.index, index)]
+        stiffness = np.diag(self.fit.hessian)[np.searchsorted(self.fit.index, index)]
         hinted = np.isin(index, self.target.problem.hints.pinned)
         pinned = hinted & (stiffness * (_PINNED * sd) ** 2 > 1)
         pinned[self.members] = False
         if values.shape[1] < _FEWEST_DRAWS or not self._gather(latest, pinned):
             return
-        points = np.tile(self.basin.x, (values.shape[0] * values.shape[1], 1))
+        points = np.tile(self.fit.x, (values.shape[0] * values.shape[1], 1))
         points[:, index] = values.reshape(len(points), -1)
         block = self._block(points[:, index], self.eligible & ~pinned)
         blocks = [index[one] for one in (block, [i for i in self.members if i not in block]) if one]
