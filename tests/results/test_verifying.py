@@ -51,7 +51,6 @@ def folder(tmp_path):
 @pytest.mark.parametrize(
     "case", [*QUICK, *(pytest.param(c, marks=pytest.mark.long) for c in CASES)]
 )
-@pytest.mark.long
 def test_a_published_assessment_verifies_and_converts(reference, case, tmp_path):
     inputs = reference / "published" / case / "inputs"
     expected = json.loads(inputs.with_name("expected.json").read_text())
