@@ -170,7 +170,7 @@ def test_a_script_killed_on_two_workers_resumes_to_the_answer_of_one(fit, monkey
     written = [file.stat().st_mtime_ns for file in saved]
     assert 2 <= len(saved) < 6
 
-    monkeypatch.setattr("crabjax.report.futures.strategies.write_strategy_report", lambda *_: None)
+    monkeypatch.setattr("crabjax.report.page.write_report", lambda *_, **__: None)
     resumed = crabjax.mse(fit, half, workers=1, out=out, **settings)
     plain = crabjax.mse(fit, half, workers=1, **settings)
     np.testing.assert_array_equal(resumed.values, plain.values)
