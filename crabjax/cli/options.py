@@ -38,6 +38,7 @@ Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Send the refits to this Dask scheduler.")
 ]
 
+Buffer = Annotated[float | None, Option(help="ABC = (1 - buffer) x OFL.")]
 Search = Annotated[
     bool, Option("--search", help="Search for better optima, in the fit and each refit.")
 ]
@@ -117,6 +118,10 @@ def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
     run.__signature__ = inspect.Signature(every)  # type: ignore[attr-defined]
     run.__annotations__ = {p.name: p.annotation for p in every}
     return run
+
+
+def listed(text: str) -> Any:
+    return Option(metavar="A,B", help=text)
 
 
 def given(values: dict[str, Any], *leaving_out: str) -> dict[str, Any]:

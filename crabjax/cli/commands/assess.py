@@ -33,7 +33,7 @@ def assess(
         list[str] | None, Option(metavar="NAME", help="Profile over this instead of the OFL.")
     ] = None,
     p_star: Annotated[float, Option(help="Chance that the maximum ABC exceeds the OFL.")] = 0.49,
-    buffer: Annotated[float | None, Option(help="ABC = (1 - buffer) x OFL.")] = None,
+    buffer: options.Buffer = None,
     rule: Annotated[
         str | None, Option(metavar="NAME", help="Show the TAC under this state rule, such as 4_1.")
     ] = None,

@@ -31,16 +31,14 @@ Replicates = Annotated[int, Option(help="Futures for each policy.")]
 Years = Annotated[int, Option(help="Years in each future.")]
 
 
-def _list(text: str) -> Any:
-    return Option(metavar="A,B", help=text)
-
-
 def project(
     run: options.Run,
-    f: Annotated[list[str] | None, _list("Constant directed Fs; f_msy is one.")] = None,
-    f_ofl: Annotated[list[str] | None, _list("Multiples of the first year's F_OFL.")] = None,
-    catch: Annotated[list[str] | None, _list("Constant retained catches.")] = None,
-    rules: Annotated[list[str] | None, _list("State harvest rules, such as 4_1.")] = None,
+    f: Annotated[list[str] | None, options.listed("Constant directed Fs; f_msy is one.")] = None,
+    f_ofl: Annotated[
+        list[str] | None, options.listed("Multiples of the first year's F_OFL.")
+    ] = None,
+    catch: Annotated[list[str] | None, options.listed("Constant retained catches.")] = None,
+    rules: Annotated[list[str] | None, options.listed("State harvest rules, such as 4_1.")] = None,
     years: Years = 20,
     replicates: Replicates = 500,
     recruitment: Recruitment = "resample",
@@ -79,7 +77,7 @@ def project(
 def mse(
     run: options.Run,
     rules: Annotated[
-        list[str] | None, _list("Harvest rules, or all of Tanner crab's; 4_1 by default.")
+        list[str] | None, options.listed("Harvest rules, or all of Tanner crab's; 4_1 by default.")
     ] = None,
     replicates: Replicates = 100,
     years: Years = 100,
@@ -99,7 +97,7 @@ def mse(
     ] = None,
     large_size: LargeSize = 127.0,
     average_years: AverageYears = None,
-    buffer: Annotated[float | None, Option(help="ABC = (1 - buffer) x OFL.")] = None,
+    buffer: options.Buffer = None,
     cap: Annotated[str, Option(help="The limit that stops the fishery: ofl or abc.")] = "ofl",
     implementation_cv: Annotated[
         float, Option(help="The CV of what the fleet takes, about what it is allowed.")

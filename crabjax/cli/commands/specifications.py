@@ -13,15 +13,10 @@ from crabjax.cli import options, output
 from crabjax.cli.output import Summary
 from crabjax.errors import InputError
 
-Buffer = Annotated[float | None, Option(help="ABC = (1 - buffer) x OFL.")]
 Currency = Annotated[
     list[str] | None,
     Option(metavar="NAME=SIZE", help="Also count only mature males from this size. Repeatable."),
 ]
-
-
-def _list(text: str) -> Any:
-    return Option(metavar="A,B", help=text)
 
 
 def fallback(
@@ -39,7 +34,7 @@ def fallback(
     running_mean: Annotated[
         bool, Option("--running-mean", help="Smooth by a three-year mean, not a random walk.")
     ] = False,
-    buffer: Buffer = None,
+    buffer: options.Buffer = None,
     alpha: Annotated[float, Option(help="The status at which the slope would reach zero.")] = 0.1,
     beta: Annotated[float, Option(help="The status up to which the fishery is closed.")] = 0.25,
     biomass_unit: Annotated[str | None, Option(metavar="UNIT", help="A label, such as t.")] = None,
@@ -60,12 +55,18 @@ def fallback(
 def per_recruit(
     run: options.Run,
     currency: Currency = None,
-    spr: Annotated[list[str] | None, _list("Find F at these; 0.35 to 0.65 by default.")] = None,
-    curves: Annotated[list[str] | None, _list("For the maximin: beverton-holt, ricker.")] = None,
-    steepness: Annotated[
-        list[str] | None, _list("For the maximin; 1/2, 2/3, 4/5 by default.")
+    spr: Annotated[
+        list[str] | None, options.listed("Find F at these; 0.35 to 0.65 by default.")
     ] = None,
-    maximin_currencies: Annotated[list[str] | None, _list("The default is all of them.")] = None,
+    curves: Annotated[
+        list[str] | None, options.listed("For the maximin: beverton-holt, ricker.")
+    ] = None,
+    steepness: Annotated[
+        list[str] | None, options.listed("For the maximin; 1/2, 2/3, 4/5 by default.")
+    ] = None,
+    maximin_currencies: Annotated[
+        list[str] | None, options.listed("The default is all of them.")
+    ] = None,
     posterior: Annotated[
         bool, Option("--posterior", help="Sample too, for each currency's maximum ABC.")
     ] = False,
@@ -101,7 +102,7 @@ def combine(
         list[str] | None, Option(metavar="TEXT", help="A name for each area, in order.")
     ] = None,
     p_star: Annotated[float, Option(help="Chance that the maximum ABC exceeds the OFL.")] = 0.49,
-    buffer: Buffer = None,
+    buffer: options.Buffer = None,
     history: Annotated[
         Path | None, Option(metavar="FILE", help="Earlier years' rows of the standard tables.")
     ] = None,

@@ -54,8 +54,7 @@ class Knot:
         pinned[self.members] = False
         if values.shape[1] < _FEWEST_DRAWS or not self._gather(latest, pinned):
             return
-        points = np.tile(self.fit.x, (values.shape[0] * values.shape[1], 1))
-        points[:, index] = values.reshape(len(points), -1)
+        points = self.fit.moved(index, values)
         block = self._block(points[:, index], self.eligible & ~pinned)
         blocks = [index[one] for one in (block, [i for i in self.members if i not in block]) if one]
         seeds = seeds_among(points, blocks[0])
