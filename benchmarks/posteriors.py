@@ -1,12 +1,12 @@
 """Fit and sample real stocks with the default settings, and compare the draws with the goals.
 
-    python benchmarks/posteriors.py [STOCK...]
+    python benchmarks/posteriors.py [STOCK...] [--seed N]
 
 Times are by the clock, and include the fit, the short search and any compiling.
 """
 
+import argparse
 import os
-import sys
 import time
 import warnings
 from pathlib import Path
@@ -24,12 +24,16 @@ STOCKS = {
 STARTS = {"TANNER": STOCKS["TANNER"] / "gmacs.par"}
 
 
-def main(names):
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("stocks", nargs="*", default=list(STOCKS), help=", ".join(STOCKS))
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
     warnings.simplefilter("ignore")
-    for name in names or STOCKS:
+    for name in options.stocks:
         began = time.perf_counter()
         fit = crabjax.fit(STOCKS[name], STARTS.get(name), progress=False)
-        posterior = crabjax.sample(fit, progress=False)
+        posterior = crabjax.sample(fit, seed=options.seed, progress=False)
         found, seconds = posterior.summary(), time.perf_counter() - began
         ofl, divergent = found["ofl"], found["divergences"] / (found["chains"] * found["draws"])
         met = found["trusted"] and ofl["ess_bulk"] >= 1000 and ofl["r_hat"] <= 1.01
@@ -48,4 +52,4 @@ def main(names):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()

@@ -11,6 +11,7 @@ _NAMES = {
     "results.loading": "load build models",
     "results.authoring": "check convert init simulate",
     "assessment.assess": "assess",
+    "safe.chapter": "chapter",
     "results.fit": "evaluate fit",
     "results.objective": "objective",
     "results.verification": "verify",

@@ -19,6 +19,7 @@ from crabjax.inference.checks import Check
 from crabjax.management import status, tier5
 from crabjax.management.advice import Advice, max_abc_below
 from crabjax.management.harvest_rules import Rule, named_rules, tac_under
+from crabjax.model.checking.overview import series_table
 from crabjax.model.ranges import as_ranges
 from crabjax.model.stock import Model
 from crabjax.model.survey.indices import SurveyModel
@@ -55,7 +56,7 @@ def advise(
         "notes": [*about.notes, *[f"Source: {about.source}"] * bool(about.source)],
         "calendar_years": about.calendar_years,
     }
-    tables: Tables = {}
+    tables: Tables = {"series": series_table(model)}
     advice = form(model, evidence, plan, facts, tables)
     if evidence.posterior is not None and facts["ofl_basis"] == "control rule":
         draws = evidence.posterior.draws.derived["ofl"].ravel()
@@ -135,6 +136,15 @@ def tier_4_advice(
     left = 1 - years["retained"] / years["mmb_before_fishery"]
     f = -np.log(left.where(left > 0))
     tables["directed_fishing"] = years[["mmb"]].assign(f=f).reset_index()
+    tables["abundance"] = pd.DataFrame(
+        {
+            "survey_mmb": years["survey_mmb"],
+            "retained_catch": years["retained"],
+            "total_catch": years["retained"] + years["discard_total"],
+            "exploitation_rate": (years["retained"] + years["discard_mature_male"])
+            / years["survey_mmb"],
+        }
+    ).reset_index()
 
     advice = replace(
         advice_from(fit),
@@ -156,7 +166,14 @@ def size_structured_advice(
     facts["units"]["size"] = model.units.size
     tables |= evidence.description
     tables["directed_fishing"].insert(1, "mmb", fit.point.derived["mmb"])
-    advice = replace(advice_from(fit), buffer=plan.buffer, p_star=plan.p_star)
+    completed = tables["abundance"].set_index("year").loc[model.last_year].to_dict()
+    advice = replace(
+        advice_from(fit),
+        buffer=plan.buffer,
+        p_star=plan.p_star,
+        completed_retained=completed["retained_catch"],
+        completed_catch=completed["total_catch"],
+    )
     if settings.winter_and_summer is not None:
         facts["winter_and_summer"] = _winter_and_summer(fit, evidence.posterior, plan)
     if settings.tier == 4:

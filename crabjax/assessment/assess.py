@@ -19,7 +19,7 @@ from crabjax.assessment.advice import (
     tier_4_advice,
     tier_5_advice,
 )
-from crabjax.assessment.diagnostics import StockStudies, Studies, SurveyStudies, gather
+from crabjax.assessment.diagnostics import THIS_ONE, StockStudies, Studies, SurveyStudies, gather
 from crabjax.assessment.evidence import Author, Evidence
 from crabjax.assessment.fallback import survey_in
 from crabjax.assessment.plan import Plan
@@ -40,6 +40,8 @@ from crabjax.report.contents import sections
 from crabjax.report.drawing import from_the_end
 from crabjax.report.items import Plot, plots_in
 from crabjax.report.page import write_report
+from crabjax.report.r import write_for_r
+from crabjax.report.sections.overlays import overlay_tables
 from crabjax.report.standard_tables import standard_tables
 from crabjax.results.calls import public, reporting
 from crabjax.results.fit import Fit, fit, verdict, warn_unless_trusted
@@ -49,6 +51,7 @@ from crabjax.results.reopening import fit_behind
 from crabjax.results.setup import Setup
 from crabjax.results.study import claim_rules
 from crabjax.store.files import plain
+from crabjax.store.tables import SavedTables
 from crabjax.studies.per_recruit import Asked
 
 
@@ -131,6 +134,7 @@ def assess(
 
     A GMACS or TCSAM02 model is first verified against its author's results, if it has any. If
     they agree, and no `parameters` are given, the fit starts at the author's estimates.
+    Skipping "sample" leaves out the posterior, which "all" does not.
     With a state harvest `rule`, give next season's TAC. Bristol Bay's takes `esb`, in million lb.
     `currencies` are as in `per_recruit`.
     With `out`, write the report, its tables and figures, and `summary.json`.
@@ -183,13 +187,16 @@ def assess(
                 claim_rules(evidence.fit, folder, "assess", advice["tac"])
             evidence.note("harvest rule", chosen.checks)
         summary = plain({**advice, **evidence.summaries, **verdict(tuple(evidence.checks))})
-        tables |= evidence.tables | standard_tables(summary, past)
+        tables |= evidence.tables | standard_tables(summary, past, tables.get("abundance"))
+        others = {str(path): SavedTables(Path(path) / "tables") for path in plan.compare}
+        tables |= overlay_tables({**others, THIS_ONE: tables})
         if evidence.findings:
             tables["checks"] = evidence.table_of_findings()
         if folder is not None:
             parts = sections(summary, tables)
             with from_the_end(summary, tables, len(plots_in(parts))) as drawn:
                 write_report(folder, summary, tables, parts, report, drawn=drawn)
+            write_for_r(folder, summary)
             folder.write_json("summary.json", summary)
     result = Assessment(evidence.fit, evidence.posterior, tables, tuple(evidence.checks), summary)
     warn_unless_trusted("This assessment is not to be trusted.", result.checks)

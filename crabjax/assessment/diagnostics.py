@@ -18,6 +18,8 @@ from crabjax.assessment.evidence import (
 from crabjax.assessment.plan import STUDIES, Plan
 from crabjax.comparing.comparison import compare
 from crabjax.errors import InputError, unknown
+from crabjax.futures.rebuilding import catch_options
+from crabjax.futures.start import Origin
 from crabjax.inference.checks import Check
 from crabjax.inference.execution.batch import Progress, Runner
 from crabjax.model.stock import Model
@@ -43,6 +45,7 @@ from crabjax.studies.retrospective import Retrospective, retro
 from crabjax.studies.reweighting import METHODS, Reweighting, reweight
 from crabjax.studies.sensitivity import sensitivity
 
+THIS_ONE = "this assessment"  # its label, beside others
 _MISSING_SURVEY_PEELS = 3
 _OTHER_REFITS = 38  # about as many as run at once, besides the peels
 
@@ -192,6 +195,14 @@ class StockStudies(Studies):
             Job("sensitivity", partial(sensitivity, fit, **self.batch), keep),
         ]
 
+    def of_a_good_fit(self) -> list[Job]:
+        def next_year() -> dict[str, pd.DataFrame]:
+            central = Origin(self.fit, "a table of catches").central
+            return {"catch_options": catch_options(central, (), ())}
+
+        own = Job("catch-options", next_year, self.evidence.tables.update)
+        return [*super().of_a_good_fit(), own]
+
     def after_the_draws(self) -> list[Job]:
         """Only other currencies need the draws, since the model's own has them already."""
         sizes = self.plan.currencies
@@ -279,8 +290,15 @@ def gather(
         _record_jitter(studies, jittered[0])
     studies.attempt([*studies.examine(), *(studies.of_a_good_fit() if fit.converged else ())])
     studies.attempt(studies.after_the_draws() if fit.converged else ())
+    if "sample" in plan.skip and studies.rests_on_draws():
+        finding = (
+            "The posterior was left out, so there is no distribution of the OFL and no maximum "
+            "ABC, and intervals are by the delta method."
+        )
+        advice = "Run the assessment with its posterior before giving an ABC."
+        evidence.note("posterior", [Check("no_posterior", True, finding, advice, warning=True)])
     if plan.compare:
-        others = compare({**{str(path): path for path in plan.compare}, "this assessment": fit})
+        others = compare({**{str(path): path for path in plan.compare}, THIS_ONE: fit})
         evidence.note("comparison", (Check(**check) for check in others.summary()["checks"]))
         evidence.tables |= {f"compare_{name}": table for name, table in others._tables().items()}
     evidence.summaries["skipped"] = plan.skip

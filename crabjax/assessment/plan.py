@@ -10,7 +10,7 @@ from crabjax.management.abc import require_policy
 from crabjax.results.posterior import schedule_of
 
 STUDIES: tuple[str, ...] = ("jitter", "residuals", "retro", "hindcast", "profile", "reweight")
-STUDIES += ("sensitivity", "missing-survey", "per-recruit")
+STUDIES += ("sensitivity", "missing-survey", "per-recruit", "catch-options")
 
 
 @dataclass(frozen=True)
@@ -36,9 +36,10 @@ class Plan:
     def checked(self) -> "Plan":
         """A slip in the options should not wait for the fit."""
         skip, profiles, compare = map(_listed, (self.skip, self.profiles, self.compare))
-        if unknown := sorted(set(skip) - {*STUDIES, "all"}):
+        if unknown := sorted(set(skip) - {*STUDIES, "all", "sample"}):
             raise InputError(
-                f"There is no study {unknown[0]!r} to skip. Choose all, or {', '.join(STUDIES)}."
+                f"There is no study {unknown[0]!r} to skip. Choose all, or {', '.join(STUDIES)}; "
+                "or sample, to leave out the posterior."
             )
         require_count("jitters", self.jitters, 0, MOST_REFITS)
         require_count("peels", self.peels, 0, MOST_REFITS)
@@ -46,6 +47,7 @@ class Plan:
         require_policy(self.p_star, self.buffer, None)
         skip += [name for name, n in (("jitter", self.jitters), ("retro", self.peels)) if not n]
         skipped = [name for name in STUDIES if name in skip or "all" in skip]
+        skipped += ["sample"] * ("sample" in skip)  # "all" is of the studies, and still samples
         return replace(self, skip=skipped, profiles=profiles, compare=compare)
 
     def settings(self) -> dict[str, Any]:

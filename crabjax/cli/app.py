@@ -6,6 +6,7 @@ import typer
 
 from crabjax.cli.commands.assess import assess
 from crabjax.cli.commands.authoring import check, convert, init, models, prepare, simulate
+from crabjax.cli.commands.chapter import chapter
 from crabjax.cli.commands.compare import bridge, compare, verify
 from crabjax.cli.commands.fit import evaluate, fit
 from crabjax.cli.commands.futures import mse, project
@@ -23,7 +24,7 @@ from crabjax.cli.studies.sensitivity import hindcast, missing_survey, sensitivit
 from crabjax.version import __version__
 
 COMMANDS = (
-    *(assess, verify, evaluate, fit, sample),
+    *(assess, chapter, verify, evaluate, fit, sample),
     *(retro, jitter, profile, residuals, reweight, hindcast, sensitivity, missing_survey),
     *(laplace_check, compare, bridge, project, mse),
     *(fallback, per_recruit, combine, smooth, prepare),

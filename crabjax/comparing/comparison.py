@@ -135,7 +135,7 @@ class Comparison:
     def figure(self, name: str = "timeseries") -> "Figure":
         """MMB and recruitment, overlaid; or the "curves"."""
         from crabjax.report.comparisons import curves_plot
-        from crabjax.report.sections.refits import comparison_plot
+        from crabjax.report.sections.overlays import comparison_plot
 
         if name not in ("timeseries", "curves") or (name == "curves" and self.curves.empty):
             raise InputError(f"There is no figure {name!r} of these results.")

@@ -73,6 +73,8 @@ class ReferencePoints(Settings):
     """The minimum stock size threshold, as a share of B_MSY."""
     buffer: float | None = Field(default=None, ge=0, lt=1)
     """The ABC is (1 - buffer) times the OFL."""
+    legal_size: float | None = Field(default=None, gt=0, allow_inf_nan=False)
+    """The size from which reports count males as legal, in place of their retention. [size]"""
     f_is: Literal["fully_selected", "largest"] = "fully_selected"
     """Whether F is the directed fleets' fully selected male rate, or their largest by size."""
     spin_up: int | None = Field(default=None, ge=1)

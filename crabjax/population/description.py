@@ -1,6 +1,7 @@
 """A size-structured stock at given parameters, as tidy tables of its biology and its fleets."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from crabjax.inference.problem import Data
 from crabjax.model.observations import YEARLY
 from crabjax.model.ranges import as_ranges
 from crabjax.model.stock import Model
+from crabjax.population import ledger
 from crabjax.population.dynamics.year import Year, pass_year
 from crabjax.population.indexing.gear import Gear
 from crabjax.population.indexing.stock import State
@@ -24,7 +26,7 @@ def describe(model: Model, stored: Mapping[str, float]) -> dict[str, pd.DataFram
     """Curves that are the same in several years, or for several kinds of crab, appear once."""
     scope = build_scope(model, stored)
     engine, data, rows = build_engine(scope, every_series=True)
-    compute = jax.jit(lambda x, data: _arrays(engine, x, data))
+    compute = jax.jit(partial(_arrays, engine))
     found = jax.device_get(compute(scope.parameters.start, data))
     years, sizes = scope.years[:-1], scope.sizes
     numbers = found["numbers"].sum((2, 3))
@@ -44,7 +46,18 @@ def describe(model: Model, stored: Mapping[str, float]) -> dict[str, pd.DataFram
             maturity=_classes(model)[1],
             size=sizes,
         ),
+        "mortality_at_size": _tidy(
+            np.broadcast_to(found["natural"], found["numbers"].shape)[:-1, :, :, 0],
+            "rate",
+            year=years,
+            sex=model.sexes,
+            maturity=_classes(model)[1],
+            size=sizes,
+        ),
+        "capture_rates": _joined(_capture_rates(model, found["seasonal_rates"])),
     }
+    legal = ledger.legal_share(model, _directed_retention(model, found))
+    tables |= ledger.tables(model, found["ledger"], numbers, legal)
     for part in (part for part in rows if engine.likelihoods[part].kinds[0] not in YEARLY):
         fitted = engine.likelihoods[part].fitted(rows[part], found["fits"][part], data[part])
         tables |= {f"fit_{name}": table.reset_index(drop=True) for name, table in fitted.items()}
@@ -71,9 +84,12 @@ def last_curves(model: Model, stored: Mapping[str, float]) -> pd.DataFrame:
 def _arrays(engine: Engine, x: jax.Array, data: Data) -> dict[str, Any]:
     state, parts = engine.state(x, data), engine.likelihoods
     fits = engine.predictions(x, data, state)
+    rates = {name: state.values(nodes) for name, nodes in engine.rates.items()}
     return {
         "gear": {name: _gear(state, gear) for name, gear in engine.gear.items()},
-        "rates": {name: state.values(rates).sum(0) for name, rates in engine.rates.items()},
+        "rates": {name: by_season.sum(0) for name, by_season in rates.items()},
+        "seasonal_rates": rates,
+        "ledger": ledger.arrays(engine, state),
         "growth": state.growth,
         "molting": state.years.molt.p_molt,
         "maturing": state.years.molt.p_mature,
@@ -164,6 +180,22 @@ def _fishing(model: Model, rates: Mapping[str, np.ndarray]) -> Iterator[pd.DataF
         if fleet.fishing:
             for crab, rate in _by_kind_of_crab(model, rates[fleet.name][:-1]):
                 yield pd.DataFrame({"fleet": fleet.name, "crab": crab, "year": years, "rate": rate})
+
+
+def _capture_rates(model: Model, rates: Mapping[str, np.ndarray]) -> Iterator[pd.DataFrame]:
+    """Of each sex's most heavily fished class. Seasons are numbered from 1."""
+    years, seasons = range(model.first_year, model.last_year + 1), range(1, len(model.seasons) + 1)
+    for fleet in model.fleets:
+        by_sex = rates[fleet.name][:, :-1].max((3, 4))
+        table = _tidy(by_sex, "rate", season=seasons, year=years, sex=model.sexes)
+        yield table[table["rate"] > 0].assign(fleet=fleet.name)
+
+
+def _directed_retention(model: Model, found: Mapping[str, Any]) -> list[np.ndarray]:
+    """That of mature new-shell males, in each year that the first directed fishery was open."""
+    name = next(fleet.name for fleet in model.fleets if fleet.directed and fleet.fishing)
+    fished = found["rates"][name][:, 0, -1, 0] > 0
+    return list(found["gear"][name]["retention"][fished, 0, -1, 0])
 
 
 def _directed_f(model: Model, found: Mapping[str, Any]) -> np.ndarray:

@@ -21,14 +21,14 @@ def waterfall_plot(steps: pd.DataFrame, unit: str) -> Plot:
 
 def _curves(table: pd.DataFrame) -> Figure:
     groups, labels = list(table.groupby(["curve", "crab"], sort=False)), table["result"].unique()
-    titles = [f"{curve}, {crab}".replace("_", " ") for (curve, crab), _ in groups]
+    titles = [f"{curve}, {crab}" for (curve, crab), _ in groups]
     figure, panels = style.panels(titles, "Size", columns=3 if len(groups) > 4 else 2, height=2.1)
     for axes, (_, rows) in zip(panels, groups, strict=True):
         for place, label in enumerate(labels):
             if len(own := rows[rows["result"] == label]):
                 axes.plot(own["size"], own["value"], label=label, **style.look(place))
         style.amounts(axes)
-    style.legend(figure)
+    style.legend(figure, verbatim=True)
     return figure
 
 

@@ -4,7 +4,16 @@ from collections import Counter
 from dataclasses import replace
 
 from crabjax.report.items import Plot, Section, Summary, Tables
-from crabjax.report.sections import biology, compositions, fits, refits, reliability, stock, survey
+from crabjax.report.sections import (
+    biology,
+    compositions,
+    fits,
+    overlays,
+    refits,
+    reliability,
+    stock,
+    survey,
+)
 from crabjax.report.specifications import fallback, per_recruit
 
 _SECTIONS = {
@@ -13,6 +22,7 @@ _SECTIONS = {
     "Tier 4 fallback": fallback.fallback_items,
     "Per recruit": per_recruit.per_recruit_items,
     "The stock": stock.history_items,
+    "Data": fits.data_items,
     "Survey": survey.survey_items,
     "Fit to the data": fits.fit_items,
     "Size compositions": compositions.composition_items,
@@ -23,7 +33,7 @@ _SECTIONS = {
     "Optima": refits.jitter_items,
     "Profiles": refits.profile_items,
     "Sensitivity": refits.sensitivity_items,
-    "Comparison": refits.comparison_items,
+    "Comparison": overlays.comparison_items,
     "Posterior": reliability.posterior_items,
     "Parameters": reliability.parameter_items,
     "Checks": reliability.check_items,

@@ -63,19 +63,22 @@ def key_figures(summary: Summary) -> dict[str, str]:
 
 
 def sentences(summary: Summary) -> list[str]:
-    found = [*determinations(summary), abc(summary)]
+    found = [*determinations(summary), abc(summary), *other_limits(summary)]
+    return [*found, *corrected(summary), *provenance(summary)]
+
+
+def other_limits(summary: Summary) -> Iterator[str]:
     if summary.get("winter_and_summer"):
-        found.append(_winter_and_summer(summary))
+        yield _winter_and_summer(summary)
     if summary.get("tac") is not None:
-        found.append(_tac(summary))
+        yield _tac(summary)
     if fallback := summary.get("fallback"):
         unit = summary["units"]["biomass"]
         doubt = "" if fallback["trusted"] else ", but failed its checks"
-        found.append(
+        yield (
             f"The Tier 4 fallback, from the survey alone, gives an OFL of "
             f"{in_unit(fallback['ofl'], unit)}{doubt}."
         )
-    return [*found, *corrected(summary), *_provenance(summary)]
 
 
 def determinations(summary: Summary) -> list[str]:
@@ -99,7 +102,7 @@ def notes(summary: Summary) -> list[str]:
     return [*faults(summary), *summary["notes"]]
 
 
-def _provenance(summary: Summary) -> Iterator[str]:
+def provenance(summary: Summary) -> Iterator[str]:
     """A disagreement with the author is among the cautions."""
     origin, found = summary["origin"], summary["verification"]
     if found is None or not found["agrees"]:
@@ -174,6 +177,12 @@ def _ofl(summary: Summary) -> str:
 
 
 def abc(summary: Summary) -> str:
+    if summary["max_abc"] is None and "sample" in summary.get("skipped", ()):
+        lacking = "There is no acceptable biological catch (ABC), since the posterior was left out."
+        if summary["buffer"] is None or summary["ofl"] is None:
+            return lacking
+        most = in_unit((1 - summary["buffer"]) * summary["ofl"], summary["units"]["biomass"])
+        return f"{lacking} A buffer of {100 * summary['buffer']:g}% would allow at most {most}."
     if summary["max_abc"] is None:
         return "There is no acceptable biological catch (ABC), since the OFL has no distribution."
     basis = "90% of the OFL" if summary["p_star"] is None else f"P* = {summary['p_star']:g}"

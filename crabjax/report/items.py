@@ -2,17 +2,26 @@
 
 import io
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import struct
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import matplotlib.style
 import pandas as pd
 from matplotlib.figure import Figure
 
-from crabjax.report.style import SETTINGS
+from crabjax.report.style import SETTINGS, set_symbols
+from crabjax.report.words import unit_words
 
-_DOTS_PER_INCH = 130
+_DOTS_PER_INCH = 150
+_TABULAR = (pd.DataFrame, pd.Series)
+_UNDATED: dict[str, dict[str, Any]] = {
+    "png": {"Software": None},
+    "svg": {"Date": None},
+    "pdf": {"CreationDate": None},
+}
 
 Summary = Mapping[str, Any]
 Tables = Mapping[str, pd.DataFrame]
@@ -23,21 +32,20 @@ class Plot:
     name: str  # of its file
     title: str
     caption: str  # how to read it
-    draw: Callable[[], Figure]
+    draw: partial[Figure]  # the first table that it is given holds the figure's data
+
+    @property
+    def data(self) -> pd.DataFrame:
+        return pd.DataFrame(next(a for a in self.draw.args if isinstance(a, _TABULAR)))
 
     def figure(self) -> Figure:
         with matplotlib.style.context(["default", SETTINGS]):
-            return self.draw()
+            figure = self.draw()
+        set_symbols(figure)
+        return figure
 
     def png(self) -> bytes:
-        image, figure = io.BytesIO(), self.figure()
-        with matplotlib.style.context(["default", SETTINGS]):
-            figure.set_dpi(_DOTS_PER_INCH)
-            if layout := figure.get_layout_engine():  # or saving would draw it twice
-                layout.execute(figure)
-                figure.set_layout_engine(None)
-            figure.savefig(image, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
-        return image.getvalue()
+        return images_of(self.figure(), ["png"], _DOTS_PER_INCH)["png"]
 
 
 @dataclass(frozen=True)
@@ -59,6 +67,23 @@ def plots_in(sections: Sequence[Section]) -> list[Plot]:
     return [item for section in sections for item in section.items if isinstance(item, Plot)]
 
 
+def images_of(figure: Figure, formats: Sequence[str], dpi: int) -> dict[str, bytes]:
+    files = {name: io.BytesIO() for name in formats}
+    with matplotlib.style.context(["default", SETTINGS]):
+        figure.set_dpi(dpi)
+        if layout := figure.get_layout_engine():  # or saving would draw it twice
+            layout.execute(figure)
+            figure.set_layout_engine(None)
+        for name, file in files.items():
+            figure.savefig(file, format=name, dpi=dpi, metadata=_UNDATED[name])
+    return {name: file.getvalue() for name, file in files.items()}
+
+
+def png_size(image: bytes) -> tuple[int, int]:
+    """Its width and height, in pixels."""
+    return struct.unpack(">II", image[16:24])
+
+
 def slug(text: str) -> str:
     """A name that is safe for a file or a link."""
     return re.sub(r"[^a-z0-9]+", "_", text.lower()).strip("_")[:80] or "unnamed"
@@ -74,7 +99,7 @@ def amount(value: float | None, digits: int = 5) -> str:
 
 
 def in_unit(value: float | None, unit: str) -> str:
-    return f"{amount(value)} {unit.replace('1000 ', 'thousand ')}" if amount(value) else "unknown"
+    return f"{amount(value)} {unit_words(unit)}" if amount(value) else "unknown"
 
 
 Items = Iterator[Plot | Table | str]

@@ -9,8 +9,19 @@ import jinja2
 import pandas as pd
 
 from crabjax.report import headline
-from crabjax.report.items import Plot, Section, Summary, Table, Tables, amount, plots_in, slug
+from crabjax.report.items import (
+    Plot,
+    Section,
+    Summary,
+    Table,
+    Tables,
+    amount,
+    plots_in,
+    png_size,
+    slug,
+)
 from crabjax.report.standard_tables import year_label
+from crabjax.report.words import words
 from crabjax.store.folder import ResultFolder
 from crabjax.version import __version__
 
@@ -44,14 +55,15 @@ def write_report(
         image = (drawn or {}).get(plot.name) or plot.png()
         with folder.writing(f"figures/{plot.name}.png") as scratch:
             scratch.write_bytes(image)
-        images[plot.name] = base64.b64encode(image).decode()
+        folder.write_table(f"figures/{plot.name}.csv", plot.data)
+        images[plot.name] = {"image": base64.b64encode(image).decode(), "size": png_size(image)}
         progress("Drawing figures", done, len(plots))
 
     def shown(item: Plot | Table | str) -> dict[str, Any]:
         if isinstance(item, str):
             return {"kind": "text", "text": item}
         if isinstance(item, Plot):
-            return {"kind": "plot", **vars(item), "image": images[item.name]}
+            return {"kind": "plot", **vars(item), **images[item.name]}
         return {"kind": "table", **vars(item), **_cells(tables[item.name], item.columns)}
 
     page = _TEMPLATES.get_template(template).render(
@@ -92,7 +104,7 @@ def _cells(table: pd.DataFrame, columns: Sequence[str]) -> dict[str, Any]:
     columns = [name for name in columns if name in table] or list(table.columns)
     rows = table[columns].head(MOST_ROWS_SHOWN).astype(object).itertuples(index=False)
     return {
-        "headings": [(_heading(name), _is_text(table[name])) for name in columns],
+        "headings": [(words(name), _is_text(table[name])) for name in columns],
         "rows": [[_cell(*pair) for pair in zip(columns, row, strict=True)] for row in rows],
         "rows_left_out": max(len(table) - MOST_ROWS_SHOWN, 0),
     }
@@ -100,10 +112,6 @@ def _cells(table: pd.DataFrame, columns: Sequence[str]) -> dict[str, Any]:
 
 def _is_text(column: pd.Series) -> bool:
     return all(isinstance(cell, str) for cell in column.dropna())
-
-
-def _heading(name: str) -> str:
-    return name.replace("_", " ") if name.islower() else name
 
 
 def _cell(column: str, value: Any) -> str:

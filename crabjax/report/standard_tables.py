@@ -43,14 +43,20 @@ def year_label(year: int, calendar_years: bool) -> str:
     return str(year) if calendar_years else f"{year}/{(year + 1) % 100:02d}"
 
 
-def standard_tables(summary: Mapping[str, Any], history: pd.DataFrame) -> dict[str, pd.DataFrame]:
+def standard_tables(
+    summary: Mapping[str, Any], history: pd.DataFrame, catch: pd.DataFrame | None = None
+) -> dict[str, pd.DataFrame]:
     """Status and basis in tonnes and million pounds, and the history to give next year.
 
-    Where the model's unit is not known, the history and the tables stay in that unit.
+    Where the model's unit is not known, the history and the tables stay in that unit. The
+    model's `catch` by year fills the tables where the history has none.
     """
     tonnes, year = tonnes_in(summary["units"]["biomass"]), summary["year"]
     history = _updated(summary, history, tonnes or 1.0)
-    recent = history.loc[year - PAST_YEARS : year].copy()
+    recent = history.reindex(range(year - PAST_YEARS, year + 1))
+    for name in ("retained_catch", "total_catch") if catch is not None else ():
+        modelled = catch.set_index("year")[name] * (tonnes or 1.0)  # type: ignore[union-attr]
+        recent[name] = recent[name].where(recent[name].notna(), modelled.loc[: year - 1])
     recent.loc[year, "mmb"] = recent.loc[year, "projected_mmb"]
     amounts = recent[["projected_mmb", "b_msy"]].apply(pd.to_numeric, errors="coerce")
     recent["status_ratio"] = amounts["projected_mmb"] / amounts["b_msy"]

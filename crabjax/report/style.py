@@ -13,7 +13,10 @@ from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from crabjax.report.words import SYMBOL, words
 
 # Okabe and Ito (2008).
 BLUE, VERMILION, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
@@ -21,15 +24,20 @@ ORANGE, SKY, BLACK, GREY = "#E69F00", "#56B4E9", "#000000", "#777777"
 PALE = "#BBBBBB"
 COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, BLACK)
 DASHES = ("-", "--", ":", "-.")
-WIDTH = 9.0
+WIDTH = 9.0  # inches; printed at 6.5, the smallest text is of 8 points
+SMALL = 11
 PLAIN = "{x:,.10g}"
 
 SETTINGS: dict[Any, Any] = {
     "text.parse_math": False,  # a dollar sign in a name is only that
-    "font.size": 9.5,
-    "axes.titlesize": 9.5,
-    "figure.labelsize": 10,
-    "legend.fontsize": 8.5,
+    "mathtext.default": "regular",
+    "font.size": 12,
+    "axes.titlesize": 12,
+    "figure.labelsize": 12,
+    **dict.fromkeys(("legend.fontsize", "xtick.labelsize", "ytick.labelsize"), SMALL),
+    "svg.fonttype": "none",  # so that labels can be edited
+    "svg.hashsalt": "crabjax",
+    "pdf.fonttype": 42,
     "legend.frameon": False,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -55,7 +63,7 @@ def panels(
     figure = Figure((WIDTH, max(3.8, rows * height + 0.4)), layout="constrained")
     found = [figure.add_subplot(rows, columns, place + 1) for place in range(len(titles))]
     for axes, title in zip(found, titles, strict=True):
-        axes.set_title(wrapped(title, 100 // columns), loc="left")
+        axes.set_title(wrapped(title, 80 // columns), loc="left")
         if x == "Year":
             whole_numbers(axes)
     if x:
@@ -66,7 +74,7 @@ def panels(
 
 
 def label(axes: Axes, x: str, y: str) -> None:
-    axes.set(xlabel=x, ylabel=y)
+    axes.set(xlabel=words(x), ylabel=words(y))
     if x == "Year":
         whole_numbers(axes)
 
@@ -90,16 +98,23 @@ def plain_logs(axis: Axis) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-def legend(figure: Figure, columns: int = 5) -> None:
-    """One legend above the panels, with each label once."""
+def legend(figure: Figure, columns: int = 5, verbatim: bool = False) -> None:
+    """One legend above the panels, with each label once. Models' names are `verbatim`."""
     entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     if entries:
-        longest = max(map(len, entries))
-        columns = max(1, min(columns, 125 // (longest + 8)))
-        figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns)
+        labels = [textwrap.fill(text if verbatim else words(text), 88) for text in entries]
+        columns = max(1, min(columns, 102 // (max(map(len, labels)) + 9)))
+        figure.legend(entries.values(), labels, loc="outside upper center", ncols=columns)
+
+
+def set_symbols(figure: Figure) -> None:
+    """Give B_MSY its subscript, except beside text that matplotlib would take for mathematics."""
+    for text in figure.findobj(Text):
+        if SYMBOL.search(text.get_text()) and not {"$", "\\"} & set(text.get_text()):
+            text.set(text=SYMBOL.sub(r"\1$_{\2}$", text.get_text()), parse_math=True)
 
 
 def look(place: int) -> dict[str, Any]:
@@ -135,17 +150,16 @@ class Cells:
     """Dozens of small panels on one scale. They share one Axes, which draws many times faster."""
 
     def __init__(self, count: int, x: Any, highest: float, x_label: str, y_label: str) -> None:
-        self.columns = min(count, 6 if count > 16 else 4)
+        self.columns = min(count, 5 if count > 16 else 4)
         rows = math.ceil(count / self.columns)
         self.low, self.span, self.highest = min(x), (max(x) - min(x)) or 1.0, highest or 1.0
-        self.figure, self.axes = single(x_label, y_label, 1.3 + rows * (0.8 if rows > 3 else 1.4))
-        across = _ticks(self.low, self.low + self.span, 4)
+        self.figure, self.axes = single(x_label, y_label, 1.3 + rows * (0.85 if rows > 3 else 1.4))
+        across = _ticks(self.low, self.low + self.span, 3)
         up = _ticks(0, self.highest, 2)
         places = np.concatenate([self.at(column, across, 0)[0] for column in range(self.columns)])
         self.axes.set_xticks(places, [f"{value:g}" for value in across] * self.columns)
         places = np.concatenate([self.at(row * self.columns, 0, up)[1] for row in range(rows)])
         self.axes.set_yticks(places, [f"{value:g}" for value in up] * rows)
-        self.axes.tick_params(labelsize=8)
         self.axes.set(xlim=(0, self.columns), ylim=(-rows - 0.04, 0))
         for place in range(count):
             corner = self.at(
@@ -156,11 +170,11 @@ class Cells:
     def at(self, place: int, x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
         row, column = divmod(place, self.columns)
         across = 0.06 + 0.88 * (np.asarray(x, float) - self.low) / self.span
-        return column + across, 0.8 * np.asarray(y, float) / self.highest - row - 1
+        return column + across, 0.72 * np.asarray(y, float) / self.highest - row - 1
 
     def name(self, place: int, text: str) -> None:
         row, column = divmod(place, self.columns)
-        self.axes.text(column + 0.08, -row - 0.2, text, va="top", fontsize=8)
+        self.axes.text(column + 0.08, -row - 0.12, text, va="top", fontsize=SMALL)
 
 
 def _ticks(low: float, high: float, count: int) -> np.ndarray:
@@ -169,4 +183,4 @@ def _ticks(low: float, high: float, count: int) -> np.ndarray:
 
 
 def wrapped(text: str, width: int) -> str:
-    return textwrap.fill(text, width, max_lines=2, placeholder="...")
+    return textwrap.fill(words(text), width, max_lines=3, placeholder="...")

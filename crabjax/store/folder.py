@@ -22,7 +22,9 @@ MANIFEST = "manifest.json"
 SAVED_MODEL = "saved-model"
 _LOCK = ".lock"
 # What a command writes, where that is more than the folder of its name.
-_WRITTEN = {"assess": ("report.html", "summary.json", "tables", "figures")}
+_WRITTEN = {
+    "assess": ("report.html", "summary.json", "tables", "figures", "summary.csv", "crabjax.R")
+}
 
 _locks: ContextVar[dict[Path, BaseFileLock] | None] = ContextVar("locks", default=None)
 _claiming = threading.Lock()  # an assessment's studies share its manifest

@@ -27,7 +27,8 @@ def assess(
     warmup: Annotated[int, Option(min=0, help="Draws to tune each chain with.")] = 200,
     target_accept: Annotated[float, Option(help="Higher means fewer divergences.")] = 0.9,
     skip: Annotated[
-        list[str] | None, Option(metavar="STUDY", help="A study to leave out, or all.")
+        list[str] | None,
+        Option(metavar="STUDY", help="A study to leave out, all of them, or sample."),
     ] = None,
     profile: Annotated[
         list[str] | None, Option(metavar="NAME", help="Profile over this instead of the OFL.")

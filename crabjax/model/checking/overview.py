@@ -4,10 +4,14 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from crabjax.model.ranges import as_ranges
 from crabjax.model.stock import Model
 from crabjax.model.survey.parameters import fixed_parameters
 from crabjax.model.tiers.stocks import Tier4Model, Tier5Model
+
+_SAMPLED = ("fate", "measure", "sex", "maturity", "shell", "joined_to", "likelihood", "weight")
 
 
 def overview(model: Model) -> dict[str, Any]:
@@ -60,3 +64,15 @@ def tier_overview(model: Tier4Model | Tier5Model) -> dict[str, Any]:
         "faults": model.faults(),
         "data": data,
     }
+
+
+def series_table(model: Model | Tier4Model | Tier5Model) -> pd.DataFrame:
+    """A row for each series of data, with its years and the settings that say what it samples."""
+    entries = (overview(model) if isinstance(model, Model) else tier_overview(model))["data"]
+    rows = []
+    for entry in (entry for entry in entries if entry["years"]):
+        own = getattr(model, entry["table"], ()) if isinstance(model, Model) else ()
+        settings = next((one for one in own if one.name == entry["series"]), None)
+        told = {name: getattr(settings, name, None) for name in _SAMPLED}
+        rows.append({**entry, "years": as_ranges(entry["years"]), **told})
+    return pd.DataFrame(rows).rename(columns={"table": "kind"})

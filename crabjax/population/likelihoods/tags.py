@@ -43,6 +43,7 @@ class Tags(Source):
         self.release, self.curve = np.array(builder.scope.room.padded("releases", list(releases))).T
         self.cell = which * n_bins + bins("recapture_size")
         self.offset = np.array([s.offset for s in rows["settings"]])
+        self.sizes = model.midpoints
 
     def predict(self, state: State, views: Seen, data: Data) -> Prediction:
         """The chance of each recapture bin, for each distinct kind of release."""
@@ -67,3 +68,16 @@ class Tags(Source):
         count, sizes = counts[row, size_bin] * (released / n)[row], model.midpoints[size_bin]
         table = rows.iloc[row].drop(columns="settings")
         tables["tags"] = table.assign(recapture_size=sizes, count=count, where="")
+
+    def fitted(self, rows: Any, found: Any, data: Data) -> dict[str, pd.DataFrame]:
+        """Recaptures in each bin, by the bin of release and the years at liberty."""
+        n_bins = len(self.sizes)
+        kind, recaptured = np.divmod(self.cell, n_bins)
+        keys = rows[["series", "sex", "years_at_liberty"]].reset_index(drop=True)
+        keys = keys.assign(release_size=self.sizes[self.release[kind] % n_bins])
+        shares = {"observed": np.eye(n_bins)[recaptured], "predicted": found["chances"][kind]}
+        cells = keys.loc[keys.index.repeat(n_bins)].assign(
+            size=np.tile(self.sizes, len(keys)),
+            **{name: (data["count"][:, None] * own).ravel() for name, own in shares.items()},
+        )
+        return {"tags": cells.groupby([*keys, "size"], as_index=False).sum()}

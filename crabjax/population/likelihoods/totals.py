@@ -18,6 +18,7 @@ from crabjax.population.likelihoods.samples import Request, Samples, Seen, Views
 from crabjax.population.likelihoods.source import Prediction, Source
 
 TOTALS = "kind series fleet year position observed cv predicted residual sd fitted unit"
+TOTALS += " extra_cv total_cv"
 
 
 def _row(
@@ -152,6 +153,8 @@ class Totals(Source):
         """`residual` and `sd` are on the likelihood's scale: the log scale, if lognormal."""
         used, weight = data["use"] > 0, data["weight"]
         squares = (self.likelihood == "squares") & (weight > 0)
+        lognormal, summed = self.likelihood == "lognormal", rows["cv"] ** 2 + found["extra_cv"] ** 2
+        log_variance = np.where(lognormal, found["variance"], 0.0)
         table = rows.assign(
             series=[series.name for series in rows["settings"]],
             fleet=[series.fleet for series in rows["settings"]],
@@ -161,6 +164,8 @@ class Totals(Source):
             residual=np.where(used, found["residual"], np.nan),
             sd=np.where(used, np.sqrt(found["variance"] / np.where(squares, weight, 1.0)), np.nan),
             fitted=used & (weight > 0),
+            extra_cv=np.abs(found["extra_cv"]),
+            total_cv=np.sqrt(np.where(used & lognormal, np.expm1(log_variance), summed)),
         )
         return {"totals": table.loc[rows["counted"], TOTALS.split()]}
 

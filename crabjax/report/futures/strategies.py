@@ -55,7 +55,7 @@ def sentences(summary: Summary) -> list[str]:
 
 
 def write_strategy_report(folder: ResultFolder, summary: Summary, tables: Tables) -> None:
-    units, metrics = summary["units"], tables["metrics"]
+    units, metrics, series = summary["units"], tables["metrics"], tables["timeseries"]
     tables = {**tables, "by_rule": _wide(metrics, "value"), "errors": _wide(metrics, "se")}
     performance = (
         Plot(
@@ -77,7 +77,7 @@ def write_strategy_report(folder: ResultFolder, summary: Summary, tables: Tables
             f"rule_{place}_{slug(rule)}",
             f"Rule {rule}",
             f"True values, in {units['biomass']}; recruitment is in {units['numbers']}.",
-            partial(_trajectories, tables["timeseries"], rule, summary),
+            partial(_trajectories, series[series["rule"] == rule], summary),
         )
         for place, rule in enumerate(summary["rules"], 1)
     )
@@ -117,8 +117,8 @@ def _trade_offs(metrics: pd.DataFrame, unit: str) -> Figure:
     return figure
 
 
-def _trajectories(series: pd.DataFrame, rule: str, summary: Summary) -> Figure:
-    by_quantity = dict(iter(series[series["rule"] == rule].groupby("quantity")))
+def _trajectories(series: pd.DataFrame, summary: Summary) -> Figure:
+    by_quantity = dict(iter(series.groupby("quantity")))
     shown = [name for name in _QUANTITIES if name in by_quantity]
     figure, panels = style.panels([_QUANTITIES[name] for name in shown], "Year", "", 3, 1.8)
     for axes, name in zip(panels, shown, strict=True):

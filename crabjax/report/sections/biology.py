@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from crabjax.report import style
 from crabjax.report.items import Plot, Summary, Tables, slug
+from crabjax.report.words import words
 
 _MOST_NAMED_PERIODS = 5
 _MOLTING = {
@@ -49,7 +50,7 @@ def biology_items(summary: Summary, tables: Tables) -> Iterator[Plot]:
 def fleet_items(summary: Summary, tables: Tables) -> Iterator[Plot]:
     if "fishing" in tables:
         caption = "The rate at which fully selected crab are captured. Not all of them die."
-        yield Plot("fishing", "Fishing", caption, partial(fishing, tables["fishing"]))
+        yield Plot("fishing", "Fishing by fleet", caption, partial(fishing, tables["fishing"]))
     if "selectivity" in tables:
         for fleet, rows in tables["selectivity"].groupby("fleet", sort=False):
             caption = "Selectivity is relative to full selection; retention is the share landed."
@@ -57,7 +58,7 @@ def fleet_items(summary: Summary, tables: Tables) -> Iterator[Plot]:
                 caption = "The share of the stock that the survey sees: q times selectivity."
             rows = rows.assign(curve=rows["curve"].str.capitalize())
             draw = partial(curves, rows, summary["units"]["size"], "Share")
-            yield Plot(slug(f"selectivity {fleet}"), f"Selectivity: {fleet}", caption, draw)
+            yield Plot(slug(f"selectivity {fleet}"), f"Selectivity: {words(fleet)}", caption, draw)
 
 
 def curves(table: pd.DataFrame, unit: str, label: str) -> Figure:
@@ -134,8 +135,10 @@ def cohort(table: pd.DataFrame, unit: str) -> Figure:
                 label = None if name == "all" else str(name).capitalize()
                 axes.stairs(top, edges, baseline=below, fill=True, color=colour, label=label)
                 below = top
-            axes.text(edges[-1], after, f" {own['share'].sum():.0%}", va="bottom", fontsize=8)
-        axes.set_xlim(edges[0], edges[-1] + 0.1 * np.ptp(edges))
+            axes.text(
+                edges[-1], after, f" {own['share'].sum():.0%}", va="bottom", fontsize=style.SMALL
+            )
+        axes.set_xlim(edges[0], edges[-1] + 0.16 * np.ptp(edges))
     style.legend(figure)
     return figure
 
@@ -149,6 +152,7 @@ def numbers(table: pd.DataFrame, unit: str, numbers_unit: str) -> Figure:
         # A square-root scale, or the recruits would hide every larger crab.
         norm = PowerNorm(0.5, 0)
         mesh = axes.pcolormesh(matrix.columns, matrix.index, matrix, cmap="cividis", norm=norm)
+        mesh.set_rasterized(True)
         figure.colorbar(mesh, ax=axes, label=f"Numbers ({numbers_unit})", format=style.PLAIN)
     return figure
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,9 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from crabjax.report import style
-from crabjax.report.items import Plot, Summary, Tables, slug
+from crabjax.report.items import Plot, Summary, Tables, amount, slug
+from crabjax.report.words import words
 
 _LARGEST_BUBBLE = 4.0  # standard deviations
+_BUBBLES: dict[bool, dict[str, Any]] = {
+    True: {"facecolors": style.BLUE, "edgecolors": style.BLUE, "lw": 0.6, "alpha": 0.7},
+    False: {"facecolors": "none", "edgecolors": style.VERMILION, "lw": 0.6, "alpha": 0.7},
+}
 
 
 def composition_items(summary: Summary, tables: Tables) -> Iterator[Plot]:
@@ -20,17 +26,19 @@ def composition_items(summary: Summary, tables: Tables) -> Iterator[Plot]:
     size, means = f"Size ({summary['units']['size']})", tables["fit_mean_sizes"]
     table = tables["fit_compositions"].sort_values("fitted", ascending=False, kind="stable")
     for name, cells in table.groupby("series", sort=False):
-        title = str(name) + ("" if cells["fitted"].any() else " (not fitted)")
+        title = f"Size compositions: {words(name)}" + (
+            "" if cells["fitted"].any() else " (not fitted)"
+        )
         caption = (
             "Above: the mean of all years, and mean size with 95% intervals from the sample "
             "sizes. Below: residuals, filled where more crab were seen than predicted. "
-            "Patches or diagonals of one sign show misfit."
+            "Any beyond 4 SDs are drawn as 4. Patches or diagonals of one sign show misfit."
         )
         draw = partial(overview, cells, means[means["series"] == name], size)
         yield Plot(slug(f"sizes {name}"), title, caption, draw)
         caption = (
-            "Each year's proportions, as they are fitted: an end bin holds any tail that was "
-            "compressed into it, and series that are joined add up to 1 together."
+            "Each year's proportions as they are fitted, with the sample size N. An end bin holds "
+            "any tail that was compressed into it, and joined series add up to 1 together."
         )
         draw = partial(by_year, cells, size)
         yield Plot(slug(f"sizes by year {name}"), f"{title}, by year", caption, draw)
@@ -77,7 +85,7 @@ def by_year(cells: pd.DataFrame, size: str) -> Figure:
         grid.axes.fill(*grid.at(place, sides, heights), color=style.PALE, lw=0, label="Observed")
         line = grid.at(place, rows["size"], rows["predicted"])
         grid.axes.plot(*line, color=style.BLUE, ls="-", lw=1.1, label="Model")
-        grid.name(place, str(year))
+        grid.name(place, f"{year}, N={amount(rows['sample_size'].iloc[0], 3)}")
     style.legend(grid.figure)
     return grid.figure
 
@@ -85,15 +93,18 @@ def by_year(cells: pd.DataFrame, size: str) -> Figure:
 def _bubbles(axes: Axes, cells: pd.DataFrame, residuals: np.ndarray, key: bool) -> None:
     crowding = max(np.ptp(cells["year"].to_numpy()) + 1, cells["size"].nunique())
     scale = float(np.clip(700 / crowding, 14, 45))
-    for sign, face, edge in ((1, style.BLUE, style.BLUE), (-1, "none", style.VERMILION)):
+    for sign in (1, -1):
         own = sign * residuals > 0
         area = scale * np.minimum(np.abs(residuals[own]), _LARGEST_BUBBLE)
         where = cells["year"][own], cells["size"][own]
-        axes.scatter(*where, area, facecolors=face, edgecolors=edge, lw=0.6, alpha=0.7)
+        axes.scatter(*where, area, rasterized=True, **_BUBBLES[sign > 0])
     if key:
-        sizes = {1.0: "1", 2.0: "2", _LARGEST_BUBBLE: "4+"}
-        marks = [axes.scatter([], [], scale * value, style.GREY) for value in sizes]
-        axes.legend(marks, sizes.values(), title="SDs", loc="upper left", bbox_to_anchor=(1, 1))
+        marks = {
+            f"{value:+g}": axes.scatter([], [], scale * abs(value), **_BUBBLES[value > 0])
+            for value in (_LARGEST_BUBBLE, 2, 1, -1, -2, -_LARGEST_BUBBLE)
+        }
+        place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "handletextpad": 0}
+        axes.legend(marks.values(), marks, title="SDs", **place)
     room = _bin_width(cells)
     axes.set_ylim(cells["size"].min() - room, cells["size"].max() + room)
     axes.set_xlim(cells["year"].min() - 1, cells["year"].max() + 1)

@@ -1,6 +1,5 @@
 """The sections on studies that fit the model again: peels, jitters, profiles and the like."""
 
-import re
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -12,6 +11,7 @@ from matplotlib.ticker import PercentFormatter
 
 from crabjax.report import style
 from crabjax.report.items import Items, Plot, Summary, Table, Tables, amount, slug
+from crabjax.report.words import path_words, words
 
 _RISE_AT_95 = 1.92
 _MOST_COMPONENTS = 7
@@ -38,8 +38,8 @@ def retrospective_items(summary: Summary, tables: Tables) -> Items:
         rows = tables["retro_timeseries"]
         rows = rows[~rows["peel"].isin(peels.loc[~peels["converged"], "peel"])]
         last = rows.groupby("peel")["year"].transform("max")
-        draw = partial(overlaid, rows.assign(line="To " + last.astype(str)), ordered=True)
-        yield Plot("retrospective", "Retrospective", caption, draw)
+        draw = partial(overlaid, rows.assign(line="To " + last.astype(str)), summary["mohns_rho"])
+        yield Plot("retrospective", "Retrospective analysis", caption, draw)
         caption = "A peel that did not converge is left out of the figure and of rho." + _CHANGED
         columns = ("peel", "last_year", *_OUTCOME, "b_msy", *(f"{s}_difference" for s in _SERIES))
         columns += ("changed_optimum",)
@@ -91,7 +91,7 @@ def jitter_items(summary: Summary, tables: Tables) -> Items:
 def profile_items(summary: Summary, tables: Tables) -> Items:
     for over, interval in summary.get("profile_intervals", {}).items():
         low, high = (amount(end) or "beyond the points" for end in interval)
-        name = "the OFL" if over == "ofl" else over
+        name = "the OFL" if over == "ofl" else words(over)
         caption = (
             f"The best fit with {name} held at each value. The 95% interval, where the total "
             f"crosses the dotted line, is {low} to {high}. Components whose lows lie far apart "
@@ -99,10 +99,10 @@ def profile_items(summary: Summary, tables: Tables) -> Items:
         )
         points, parts = (tables[f"profile_{kind}"] for kind in ("points", "components"))
         label = f"OFL ({summary['units']['biomass']})" if over == "ofl" else over
-        own = points[(points["over"] == over) & points["converged"]], parts[parts["over"] == over]
-        yield Plot(
-            slug(f"profile {over}"), f"Profile over {name}", caption, partial(profile, *own, label)
-        )
+        total = points[(points["over"] == over) & points["converged"]].assign(component="Total")
+        own = pd.concat([total, parts[parts["over"] == over]])[["component", "value", "change"]]
+        draw = partial(profile, own, label)
+        yield Plot(slug(f"profile {over}"), f"Profile over {name}", caption, draw)
     if "profile_points" in tables:
         columns = ("over", "value", "change", *_OUTCOME, "changed_optimum")
         yield Table("profile_points", "Points", _CHANGED.strip(), columns, folded=True)
@@ -113,7 +113,7 @@ def sensitivity_items(summary: Summary, tables: Tables) -> Items:
     if "sensitivity_runs" in tables:
         runs = tables["sensitivity_runs"]
         caption = "A long bar marks data that pull the advice away from what the rest would give."
-        draw = partial(ofl_changes, runs, runs["source"].tolist())
+        draw = partial(ofl_changes, runs, [path_words(name) for name in runs["source"]])
         yield Plot("sensitivity", "Without one source of data at a time", caption, draw)
         columns = ("source", "converged", "ofl", *changes)
         yield Table("sensitivity_runs", "Refits", "Changes are relative.", columns, folded=True)
@@ -135,35 +135,24 @@ def sensitivity_items(summary: Summary, tables: Tables) -> Items:
         yield Table("missing_survey_runs", "Refits", "Changes are relative.", shown, folded=True)
 
 
-def comparison_items(summary: Summary, tables: Tables) -> Items:
-    if "compare_timeseries" in tables:
-        yield comparison_plot(tables["compare_timeseries"])
-        yield Table("compare_quantities", "Quantities", "Changes are relative to the first result.")
-        caption = "They compare only between models with the same data and weights."
-        yield Table("compare_components", "Likelihood components", caption, folded=True)
-
-
-def comparison_plot(series: pd.DataFrame) -> Plot:
-    draw = partial(overlaid, series.rename(columns={"result": "line"}))
-    return Plot("comparison", "Series", "Where the lines part, the changes matter.", draw)
-
-
-def overlaid(table: pd.DataFrame, ordered: bool = False) -> Figure:
-    """A line for each value of the column `line`."""
+def overlaid(table: pd.DataFrame, rhos: Mapping[str, float | None] | None = None) -> Figure:
+    """A line for each value of the column `line`. Those of peels have `rhos`, and an order."""
     shown = [name for name in _SERIES if table.loc[table["quantity"] == name, "estimate"].any()]
     figure, panels = style.panels([""] * len(shown or [""]), "Year", columns=1, height=3)
     for axes, name in zip(panels, shown, strict=False):
         rows = table[table["quantity"] == name]
         lines = list(rows.groupby("line", sort=False))
         for place, (label, own) in enumerate(lines):
-            look: dict[str, Any] = {"ls": style.DASHES[place % len(style.DASHES)]}
-            if ordered:
+            look = style.look(place)
+            if rhos is not None:
                 colour = style.ordered_colours(len(lines))[place] if place else style.BLACK
                 look = {"color": colour, "ls": "-", "lw": 1.1 if place else 2, "zorder": -place}
             axes.plot(own["year"], own["estimate"], marker="o", markevery=[-1], label=label, **look)
         axes.set_ylabel(f"{_SERIES[name]} ({', '.join(rows['unit'].unique())})")
+        if (rho := (rhos or {}).get(name)) is not None:
+            axes.set_title(f"Mohn's rho = {rho:+.3f}", loc="right")
         style.amounts(axes)
-    style.legend(figure, columns=6)
+    style.legend(figure, columns=6, verbatim=True)
     return figure
 
 
@@ -208,15 +197,14 @@ def jitter(runs: pd.DataFrame, best: float, unit: str) -> Figure:
     return figure
 
 
-def profile(points: pd.DataFrame, components: pd.DataFrame, label: str) -> Figure:
-    figure, axes = style.single(label, "Rise in the negative log-likelihood", height=5)
+def profile(table: pd.DataFrame, label: str) -> Figure:
+    points, components = (table[(table["component"] == "Total") == own] for own in (True, False))
+    figure, axes = style.single(label, "Rise in the negative log-likelihood", height=6)
     axes.plot(points["value"], points["change"], "o-", color=style.BLACK, lw=2.2, label="Total")
     largest = components.groupby("component")["change"].max().nlargest(_MOST_COMPONENTS)
     for place, name in enumerate(largest.index[largest > 0.01]):
         rows = components[components["component"] == name]
-        axes.plot(
-            rows["value"], rows["change"], label=re.sub(r"/ALL_\w+", "", name), **style.look(place)
-        )
+        axes.plot(rows["value"], rows["change"], label=path_words(name), **style.look(place))
     axes.axhline(_RISE_AT_95, color=style.GREY, ls=":", lw=1)
     style.legend(figure)
     return figure
@@ -229,11 +217,11 @@ def ofl_changes(runs: pd.DataFrame, labels: list[str]) -> Figure:
     colours = np.where(change > 0, style.BLUE, style.VERMILION)
     bars = axes.barh(range(len(runs)), np.where(known, change, 0), color=colours)
     values = [f"{c:+.1%}" if ok else "no result" for c, ok in zip(change, known, strict=True)]
-    axes.bar_label(bars, values, padding=3, fontsize=8.5)
-    axes.set_yticks(range(len(runs)), [style.wrapped(label, 50) for label in labels])
+    axes.bar_label(bars, values, padding=3, fontsize=style.SMALL)
+    axes.set_yticks(range(len(runs)), [style.wrapped(label, 55) for label in labels])
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     low, high = change[known].min(initial=-0.01), change[known].max(initial=0.01)
-    room = 0.15 * (high - low)
+    room = 0.25 * (high - low)
     axes.set(xlim=(low - room, high + room), ylim=(len(runs) - 0.5, -0.5))
     axes.axvline(0, color=style.BLACK, lw=0.8)
     return figure

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from crabjax.report import style
 from crabjax.report.items import Items, Plot, Summary, Table, Tables
+from crabjax.report.words import path_words
 
 
 def residual_items(summary: Summary, tables: Tables) -> Items:
@@ -17,7 +18,9 @@ def residual_items(summary: Summary, tables: Tables) -> Items:
             "If the model and its weights are right, standardised residuals follow the line. "
             "Steeper means that the data vary more than assumed; flatter, less."
         )
-        yield Plot("residual_quantiles", "Normal quantiles", caption, partial(quantiles, tables))
+        if len(rows := _against_normal(tables)):
+            title = "Normal quantiles of the residuals"
+            yield Plot("residual_quantiles", title, caption, partial(quantiles, rows))
         caption = (
             "SDNR is the SD of the standardised residuals, and should be under its limit. A runs p "
             "under 0.05 means streaks of one sign. Outliers are 4 SDs or more from the model."
@@ -102,11 +105,11 @@ def parameter_items(summary: Summary, tables: Tables) -> Items:
 def check_items(summary: Summary, tables: Tables) -> Items:
     if "checks" in tables:
         if summary["skipped"]:
-            yield f"These studies were left out on request: {', '.join(summary['skipped'])}."
+            yield f"These steps were left out on request: {', '.join(summary['skipped'])}."
         yield Table("checks", "Every check", "The advice rests on the fit and the posterior.")
 
 
-def quantiles(tables: Tables) -> Figure:
+def _against_normal(tables: Tables) -> pd.DataFrame:
     groups = {}
     if "smoother_residuals" in tables:
         groups["Surveys, one step ahead"] = tables["smoother_residuals"]["residual"]
@@ -117,19 +120,29 @@ def quantiles(tables: Tables) -> Figure:
     if "fit_compositions" in tables:
         groups["Mean sizes"] = tables["fit_mean_sizes"].query("fitted")["standardised"]
         groups["Compositions, one step ahead"] = tables["fit_compositions"].query("fitted")["osa"]
-    found = {title: np.sort(z[np.isfinite(z)]) for title, z in groups.items() if z.notna().any()}
+    rows = []
+    for title, z in groups.items():
+        z = np.sort(z[np.isfinite(z.astype(float))])
+        rows += zip([title] * len(z), ndtri((np.arange(len(z)) + 0.5) / len(z)), z, strict=True)
+    return pd.DataFrame(rows, columns=["data", "quantile", "residual"])
+
+
+def quantiles(table: pd.DataFrame) -> Figure:
+    groups = list(table.groupby("data", sort=False))
     labels = "Standard normal quantile", "Residual (standard deviations)"
-    figure, panels = style.panels(list(found) or [""], *labels, columns=3)
-    for axes, residuals in zip(panels, found.values(), strict=False):
-        expected = ndtri((np.arange(len(residuals)) + 0.5) / len(residuals))
-        axes.plot(expected, residuals, ".", color=style.BLUE)
+    figure, panels = style.panels([str(title) for title, _ in groups], *labels, columns=3)
+    for axes, (_, rows) in zip(panels, groups, strict=True):
+        many = len(rows) > 1000  # or a vector file would be slow to open
+        axes.plot(rows["quantile"], rows["residual"], ".", color=style.BLUE, rasterized=many)
         axes.axline((0, 0), slope=1, color=style.BLACK, lw=0.8)
     return figure
 
 
 def weights(table: pd.DataFrame) -> Figure:
     names = list(table["series"].unique())
-    figure, axes = style.single("Multiplier", "", height=1.5 + 0.28 * len(names))
+    figure, axes = style.single(
+        "Multiplier of the input sample sizes", "", height=1.5 + 0.28 * len(names)
+    )
     for (method, rows), marker in zip(table.groupby("method"), "oD", strict=False):
         last = rows.groupby("series")["multiplier"].last()
         places = [names.index(name) for name in last.index]
@@ -145,10 +158,18 @@ def weights(table: pd.DataFrame) -> Figure:
 
 
 def chains(table: pd.DataFrame, unit: str) -> Figure:
-    figure, axes = style.single("Draw", f"OFL ({unit})", height=3.5)
-    for number, (_, rows) in enumerate(table.groupby("chain"), 1):
-        axes.plot(rows["draw"], rows["ofl"], ls="-", lw=0.6, alpha=0.8, label=f"Chain {number}")
-    style.amounts(axes, from_zero=False)
+    figure = Figure((style.WIDTH, 3.8), layout="constrained")
+    trace, memory = figure.subplots(1, 2, width_ratios=(5, 2))
+    for place, (_, rows) in enumerate(table.groupby("chain")):
+        look = {**style.look(place), "ls": "-", "alpha": 0.8}
+        trace.plot(rows["draw"], rows["ofl"], lw=0.6, label=f"Chain {place + 1}", **look)
+        z = (rows["ofl"] - rows["ofl"].mean()).to_numpy()
+        products = np.array([z[lag:] @ z[: len(z) - lag] for lag in range(min(21, len(z)))])
+        memory.plot(products / (products[0] or 1.0), **look)
+    style.label(trace, "Draw", f"OFL ({unit})")
+    style.label(memory, "Lag (draws)", "Autocorrelation")
+    memory.axhline(0, color=style.BLACK, lw=0.8)
+    style.amounts(trace, from_zero=False)
     style.legend(figure, columns=8)
     return figure
 
@@ -185,11 +206,12 @@ def shifts(table: pd.DataFrame, x: str, y: str) -> Figure:
         name, shift, ratio = rows.iloc[i][["name", "shift", "ratio"]]
         # Labels run towards the middle, so only one fits at each height on each side.
         if all(
-            side != (shift > 0) or abs(logs[i] - at) > 0.05 * (high - low) for side, at in named
+            side != (shift > 0) or abs(logs[i] - at) > 0.06 * (high - low) for side, at in named
         ):
             named.append((shift > 0, logs[i]))
             inwards = (shift > 0) == (abs(shift) > reach / 2)
             offset, align = ((-5, 3), "right") if inwards else ((5, 3), "left")
             point = (shift, ratio)
-            axes.annotate(name[:45], point, offset, textcoords="offset points", ha=align, size=8)
+            look = {"textcoords": "offset points", "ha": align, "size": style.SMALL}
+            axes.annotate(path_words(name)[:45], point, offset, **look)  # type: ignore[arg-type]
     return figure

@@ -19,7 +19,8 @@ def standard_items(summary: Summary, tables: Tables) -> Iterator[Table]:
         "status": (
             "Status and catch specifications",
             "The last row is projected. Total catch is mortality, dead discards included. "
-            "Rows before the completed year stay as the history gives them.",
+            "Rows before the completed year stay as the history gives them. Catch that the "
+            "history lacks is the model's.",
         ),
         "basis": ("Basis for the OFL", "Each row is as it was estimated in its own year."),
     }
@@ -50,6 +51,9 @@ def catch_limit_items(summary: Summary, tables: Tables) -> Iterator[Plot | Table
         )
         draw = partial(control_rule, summary, tables["directed_fishing"])
         yield Plot("control_rule", "The control rule and the stock's history", caption, draw)
+    if "catch_options" in tables:
+        caption = f"Next year, in {summary['units']['biomass']}. Other fleets fish as on average."
+        yield Table("catch_options", "Catch and MMB over a range of F", caption)
     if "reference_points" in tables:
         caption = "Standard errors are by the delta method. Rows under ofl/ are the OFL's parts."
         yield Table("reference_points", "Reference points", caption)
@@ -68,7 +72,66 @@ def history_items(summary: Summary, tables: Tables) -> Iterator[Plot | Table]:
     for name, rows in tables["timeseries"].groupby("quantity", sort=False):
         if name in titles and rows["estimate"].any():
             yield Plot(str(name), titles[str(name)], caption, partial(series, summary, rows))
+    if "abundance" in tables:
+        yield from _accounts(summary, tables)
     yield Table("timeseries", "Time series", "With the same intervals.", folded=True)
+
+
+def _accounts(summary: Summary, tables: Tables) -> Iterator[Plot | Table]:
+    rows, units = tables["abundance"], summary["units"]
+    if "males" in rows:
+        caption = "They are those at the start of each year, before any survey's catchability."
+        yield Plot("males", "Males at survey time", caption, partial(males, rows, units))
+    caption = (
+        "Total catch is retained catch and dead discards. The exploitation rate is that of males, "
+        "over MMB at survey time."
+    )
+    draw = partial(exploitation, rows, units["biomass"])
+    yield Plot("exploitation", "Catch and exploitation rate", caption, draw)
+    series = tables["timeseries"].pivot(index="year", columns="quantity", values="estimate")
+    if "males" in rows and series["recruitment"].any():
+        caption = "Each point is one model year. No lag is applied."
+        draw = partial(recruits_against_mmb, series[["mmb", "recruitment"]].reset_index(), units)
+        yield Plot("recruits_against_mmb", "Recruitment against MMB", caption, draw)
+    caption = f"Biomass and catch are in {units['biomass']}, and numbers in {units['numbers']}."
+    yield Table("abundance", "Abundance, catch and exploitation rate", caption, folded=True)
+
+
+def males(rows: pd.DataFrame, units: Summary) -> Figure:
+    titles = [f"Numbers ({units['numbers']})", f"Biomass ({units['biomass']})"]
+    figure, panels = style.panels(titles, "Year")
+    names = (
+        ("males", "mature_males", "legal_males"),
+        ("male_biomass", "survey_mmb", "legal_biomass"),
+    )
+    for axes, columns in zip(panels, names, strict=True):
+        for place, label in enumerate(("All males", "Mature males", "Legal males")):
+            axes.plot(rows["year"], rows[columns[place]], label=label, **style.look(place))
+        style.amounts(axes)
+    style.legend(figure)
+    return figure
+
+
+def exploitation(rows: pd.DataFrame, unit: str) -> Figure:
+    figure, (catch, rate) = style.panels([f"Catch ({unit})", "Exploitation rate"], "Year")
+    catch.bar(rows["year"], rows["total_catch"], color=style.ORANGE, label="Dead discards")
+    catch.bar(rows["year"], rows["retained_catch"], color=style.BLUE, label="Retained")
+    rate.plot(rows["year"], rows["exploitation_rate"], color=style.BLACK)
+    style.amounts(catch)
+    style.amounts(rate)
+    style.legend(figure)
+    return figure
+
+
+def recruits_against_mmb(rows: pd.DataFrame, units: Summary) -> Figure:
+    labels = f"MMB at mating ({units['biomass']})", f"Recruitment ({units['numbers']})"
+    figure, axes = style.single(*labels)
+    points = axes.scatter(rows["mmb"], rows["recruitment"], 28, rows["year"], cmap="viridis_r")
+    figure.colorbar(points, label="Year", format="%d")
+    axes.set_xlim(left=0)
+    axes.xaxis.set_major_formatter(style.PLAIN)
+    style.amounts(axes)
+    return figure
 
 
 def ofl_distribution(summary: Summary, draws: pd.Series) -> Figure:
@@ -101,7 +164,7 @@ def averaged_catch(summary: Summary, catch: pd.DataFrame) -> Figure:
     wide = catch.pivot(index="year", columns="source", values="mortality").fillna(0.0)
     below = np.zeros(len(wide))
     for place, source in enumerate(catch["source"].unique()):
-        colour, label = style.COLOURS[place % len(style.COLOURS)], source.replace("_", " ")
+        colour, label = style.COLOURS[place % len(style.COLOURS)], source
         axes.bar(wide.index, wide[source], bottom=below, color=colour, label=label)
         below = below + wide[source].to_numpy()
     axes.axhline(summary["ofl"], color=style.BLACK, label="OFL")

@@ -1,0 +1,1 @@
+"""The chapter in each format. None of these knows anything of crab."""
