@@ -7,6 +7,7 @@ Without a GPU it counts an H100's launches instead, which needs what `launches.p
 """
 
 import argparse
+import fcntl
 import json
 import os
 import platform
@@ -17,6 +18,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import cache, partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -43,7 +45,11 @@ TASKS = ("objective", "gradient", "refits", "posterior", "projection", "mse")
 def tasks(model: Any, device: str, small: bool) -> dict[str, Callable[[], Any]]:
     """Each gives the numbers that the two devices should agree on."""
     function, problem = crabjax.objective(model), Setup.of(model, None, False).problem()
-    points, table = np.tile(function.start, (16, 1)), problem.parameters
+    table, steps = (
+        problem.parameters,
+        np.random.default_rng(0).normal(size=(16, len(function.start))),
+    )
+    points = np.clip(function.start + 1e-3 * steps, function.lower, function.upper)
     refits = peels_to_refit(problem, 10, table.start)
     refits += [jittered(problem, table.free, FRACTION, 0, run) for run in range(100 * (not small))]
     fit = cache(partial(crabjax.fit, model, device="cpu", progress=False))
@@ -51,7 +57,7 @@ def tasks(model: Any, device: str, small: bool) -> dict[str, Callable[[], Any]]:
 
     def posterior() -> list[float]:
         schedule = {"warmup": 50, "draws": 25} if small else {"warmup": 100, "draws": 100}
-        drawn = crabjax.sample(fit(), device=device, progress=False, **schedule).draws
+        drawn = crabjax.sample(fit(), search=False, device=device, progress=False, **schedule).draws
         return np.quantile(drawn.derived["ofl"], [0.25, 0.5, 0.75]).tolist()
 
     return {
@@ -64,27 +70,34 @@ def tasks(model: Any, device: str, small: bool) -> dict[str, Callable[[], Any]]:
     }
 
 
-def measure(models: list[str], device: str, small: bool) -> Iterator[dict[str, Any]]:
-    """The first run compiles, and the second is timed."""
-    with runtime.on_device(device):
-        own = cache(lambda name: tasks(MODELS[name], device, small))
-        order = [(name, task) for name in models for task in TASKS[:3]]
-        order += [(name, task) for name in sorted(models) for task in TASKS[3:]]
-        for name, task in order:
-            work, seconds = own(name)[task], []
-            first = work
-            if task == "refits" and not runtime.vectorising():  # one fit compiles all they need
-                first = partial(solve_all, [Setup.of(MODELS[name], None, False).problem()])
-            for run in (work,) if small else (first, work):
-                start = time.perf_counter()
-                found = jax.block_until_ready(run())
-                seconds.append(time.perf_counter() - start)
-            values = np.ravel(found).tolist()
-            yield {"model": name, "task": task, "seconds": seconds, "values": values}
+def measure(model: str, device: str, small: bool, lock: Path) -> Iterator[dict[str, Any]]:
+    """The first runs compile, beside other models'. The timed ones have the device alone."""
+
+    def timed(task: str, work: Callable[[], Any], key: str) -> dict[str, Any]:
+        seconds = []
+        for _ in range(25 if task in TASKS[:2] and key == "seconds" else 1):
+            start = time.perf_counter()
+            found = jax.block_until_ready(work())
+            seconds.append(time.perf_counter() - start)
+        values = np.ravel(found).tolist()
+        return {"model": model, "task": task, key: np.median(seconds), "values": values}
+
+    with runtime.on_device(device), lock.open("a") as held:
+        fcntl.flock(held, fcntl.LOCK_SH)
+        own = tasks(MODELS[model], device, small)
+        firsts = dict(own)
+        if not runtime.vectorising():  # one fit compiles all that the refits need
+            problem = Setup.of(MODELS[model], None, False).problem()
+            firsts["refits"] = lambda: solve_all([problem])[0].objective
+        for task, work in {} if small else firsts.items():
+            yield timed(task, work, "first") | {"values": None}
+        fcntl.flock(held, fcntl.LOCK_EX)
+        for task, work in own.items():
+            yield timed(task, work, "seconds")
 
 
 def compare(models: list[str], simulate: bool) -> list[dict[str, Any]]:
-    """Each device has a process of its own. The CPU's is held to two cores."""
+    """Each model has a process for each device. Those of the CPU are held to two cores each."""
     sides: dict[str, dict[Any, Any]] = {"cpu": {}, "gpu": {}}
     envs = {
         "cpu": {"JAX_PLATFORMS": "cpu"},
@@ -92,34 +105,39 @@ def compare(models: list[str], simulate: bool) -> list[dict[str, Any]]:
     }
     end = time.monotonic() + (3600 if simulate else SECONDS)
     with tempfile.TemporaryDirectory() as scratch:
-        line = [sys.executable, __file__, "--models", *models, *["--simulate"] * simulate]
-        workers = {
-            side: subprocess.Popen(
-                [*line, "--side", side, "--out", f"{scratch}/{side}"], env=os.environ | envs[side]
-            )
-            for side in sides
-        }
-        for side, worker in workers.items():
+        workers = {}
+        for (turn, model), side in product(enumerate(models), sides):
+            out = Path(scratch, f"{side}-{model}")
+            line = [sys.executable, __file__, "--models", model, *["--simulate"] * simulate]
+            line += ["--side", side, "--turn", str(turn), "--out", str(out)]
+            env = os.environ | envs[side] | {"CRABJAX_CACHE": f"{out}-cache"}
+            workers[side, out] = subprocess.Popen(line, env=env)
+        for (side, out), worker in workers.items():
             try:
                 if worker.wait(max(end - time.monotonic(), 0)):
-                    print(f"The {side}'s side failed, as shown above.", file=sys.stderr)
+                    print(f"{out.name} failed, as shown above.", file=sys.stderr)
             except subprocess.TimeoutExpired:
                 worker.kill()
-            rows = map(json.loads, Path(scratch, side).read_text().splitlines())
-            sides[side] = {(row["model"], row["task"]): row for row in rows}
+            for row in map(json.loads, out.read_text().splitlines()):
+                sides[side].setdefault((row["model"], row["task"]), {}).update(row)
     found = []
     for key in ((model, task) for model in models for task in TASKS):
-        cpu, gpu = (sides[side].get(key) for side in sides)
-        row = {"model": key[0], "task": key[1], "finished": bool(cpu and gpu)}
-        if cpu and gpu:
+        cpu, gpu = (sides[side].get(key, {}) for side in sides)
+        row = {"model": key[0], "task": key[1], "finished": "seconds" in cpu and "seconds" in gpu}
+        if row["finished"]:
             ours, theirs = np.array(gpu["values"]), np.array(cpu["values"])
             gaps = np.abs(ours - theirs) / np.maximum(np.abs(theirs), 1)
             row["largest_relative_difference"] = np.nanmax(gaps, initial=0)
             row["values"], row["agreeing_to_six_digits"] = len(gaps), int((gaps < 1e-6).sum())
-        if cpu and gpu and not simulate:
-            row["cpu_seconds"], row["gpu_seconds"] = cpu["seconds"][-1], gpu["seconds"][-1]
-            row["gpu_seconds_with_compiling"] = gpu["seconds"][0]
-            row["ratio"] = row["cpu_seconds"] / row["gpu_seconds"]
+            row["undefined"] = {
+                "cpu": int(np.isnan(theirs).sum()),
+                "gpu": int(np.isnan(ours).sum()),
+            }
+        if not simulate:
+            row["cpu_seconds"], row["gpu_seconds"] = cpu.get("seconds"), gpu.get("seconds")
+            row["gpu_seconds_with_compiling"] = gpu.get("first")
+        if row["finished"] and not simulate:
+            row["ratio"] = cpu["seconds"] / gpu["seconds"]
         found.append(row)
     return found
 
@@ -159,15 +177,20 @@ def main() -> None:
     parser.add_argument("--models", nargs="+", choices=list(MODELS), default=list(MODELS))
     parser.add_argument("--simulate", action="store_true")
     parser.add_argument("--side", choices=("cpu", "gpu"), help=argparse.SUPPRESS)
+    parser.add_argument("--turn", type=int, default=0, help=argparse.SUPPRESS)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     jax.config.update("jax_enable_x64", True)
     if options.side:
+        cores, lock = sorted(os.sched_getaffinity(0)), "gpu"
         if options.side == "cpu":
-            os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+            pair = 2 * (options.turn % max(len(cores) // 2, 1))
+            cores, lock = cores[pair : pair + 2], f"cores-{pair}"
+        os.sched_setaffinity(0, cores if options.side == "cpu" else cores[6:] or cores)
         device = "cpu" if options.side == "cpu" or options.simulate else "cuda"
         with options.out.open("w", buffering=1) as file:
-            for row in measure(options.models, device, options.simulate):
+            held = options.out.with_name(lock)
+            for row in measure(options.models[0], device, options.simulate, held):
                 print(json.dumps(row), file=file)
         return
 
@@ -176,6 +199,7 @@ def main() -> None:
     versions = {"crabjax": crabjax.__version__, "jax": jax.__version__}
     versions |= {"python": platform.python_version(), "backend": device.client.platform_version}
     report = {"card": None if device.platform == "cpu" else device.device_kind, **versions}
+    report["cores"] = runtime.cores()
     if report["card"] or options.simulate:
         report["simulated"] = options.simulate
         report["comparisons"] = compare(options.models, options.simulate)

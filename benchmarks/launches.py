@@ -1,7 +1,8 @@
 """Count the kernels that a program would launch on an H100, with no GPU at hand.
 
-It needs `pip install --no-deps jax-cuda13-plugin jax-cuda13-pjrt` at JAX's own version, and
-NVIDIA's `ptxas` on the PATH. A count is not a time. It is the length of the chain of small kernels.
+It needs `pip install --no-deps jax-cuda13-plugin jax-cuda13-pjrt` at JAX's own version,
+NVIDIA's `ptxas` on the PATH, and JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1. A count is
+not a time. It is the length of the chain of small kernels.
 """
 
 import re
@@ -14,7 +15,7 @@ import jax
 from jax.experimental import topologies
 
 from crabjax.inference.execution.calls import Call, answer_alone
-from crabjax.inference.execution.lanes import Lanes, kind, over_lanes
+from crabjax.inference.execution.lanes import Lanes, kind, over_lanes, usual_width
 from crabjax.inference.optimise.lbfgs import DESCENT
 
 _CARD = {
@@ -105,6 +106,9 @@ class CountedLanes(Lanes):
     counts: dict[Any, tuple[str, int, Count]] = field(default_factory=dict)
     runs: dict[Any, int] = field(default_factory=lambda: defaultdict(int))
     trips: dict[Any, int] = field(default_factory=lambda: defaultdict(int))
+
+    def _usual(self, count: int) -> int:
+        return usual_width(count)
 
     def _answer(self, calls: Sequence[Call], lanes: int) -> list[Any]:
         first, key = calls[0], kind(calls[0])

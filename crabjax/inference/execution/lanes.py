@@ -18,6 +18,9 @@ from crabjax.inference.execution.calls import Call, joined
 from crabjax.inference.execution.programs import signature
 
 TILE = 64  # rows
+# A GPU takes as long to compile a program as to run it thousands of times, so the programs that
+# every fit needs come in only two widths.
+_NARROW, _WIDE = 16, 128
 _UNKNOWN_MEMORY = 4 * 2**30  # bytes, on a device that does not say
 
 _programs: dict[tuple[Any, ...], tuple[Any, int]] = {}
@@ -40,15 +43,19 @@ class Lanes:
 
     def answer(self, calls: Sequence[Call]) -> list[Any]:
         """The calls are of one kind."""
-        if calls[0].kernel.rows_of is None:
-            return self._answer(calls, self.count)
-        size, count = 1, self.count
+        kernel, size, count = calls[0].kernel, 1, self.count
+        if kernel.rows_of is None:
+            return self._answer(calls, self._usual(count) if kernel.stepwise else count)
         if len(calls[0].args[0]) > 1:  # room for a Hessian in every call
             size, count = TILE, count * -(-calls[0].args[0].shape[1] // TILE)
         tiles = [list(_tiles(call, size)) for call in calls]
-        found = iter(self._answer([tile for own in tiles for tile in own], count))
+        found = iter(self._answer([tile for own in tiles for tile in own], self._usual(count)))
         wholes = (joined([next(found) for _ in own]) for own in tiles)
         return [_part(w, slice(len(call.args[0]))) for call, w in zip(calls, wholes, strict=True)]
+
+    def _usual(self, count: int) -> int:
+        """A CPU that stands in for a GPU would only be slowed by the spare lanes."""
+        return count if self.devices[0].platform == "cpu" else usual_width(count)
 
     def _answer(self, calls: Sequence[Call], count: int) -> list[Any]:
         memory = self.memory or _budget(self.devices[0])
@@ -73,6 +80,10 @@ class Lanes:
             whole = jnp.broadcast_to(first, (len(leaves), *first.shape))
             self._shared[key] = first, jax.device_put(whole, sharding)
         return self._shared[key][1]
+
+
+def usual_width(count: int) -> int:
+    return _NARROW if count <= 4 * _NARROW else _WIDE
 
 
 def _tiles(call: Call, size: int) -> list[Call]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from crabjax import runtime
 from crabjax.inference.execution.batch import Steps
 from crabjax.inference.execution.calls import Call
 from crabjax.inference.execution.points import (
@@ -52,10 +53,12 @@ class Target:
 
     @cached_property
     def _program(self) -> Callable[..., Any]:
-        return compiled_function(_place, (self.placed, np.zeros(len(self.coordinates.index))))
+        with runtime.on_device("cpu"):  # one point at a time is too little work for a GPU
+            own, z = jax.device_put(self.coordinates), np.zeros(len(self.coordinates.index))
+            return partial(compiled_function(_place, (own, z)), own)
 
     def points(self, z: np.ndarray) -> np.ndarray:
-        return np.array([self._program(self.placed, row) for row in z])
+        return np.array([self._program(row) for row in z])
 
     def locate(self, x: np.ndarray) -> np.ndarray:
         return self.coordinates.locate(x[self.coordinates.index])

@@ -85,7 +85,10 @@ def probability_below(
     def nest(inner: Array, k: Array) -> tuple[Array, None]:
         return 1 + inner * x / (shape + k), None
 
-    ones = jnp.ones(jnp.broadcast_shapes(shape.shape, x.shape))
-    orders = jnp.arange(terms - 1.0, 0, -1)
-    series = jax.lax.scan(nest, ones, orders, unroll=runtime.tracing_for() != "cpu")[0]
+    if runtime.tracing_for() == "cpu":
+        ones = jnp.ones(jnp.broadcast_shapes(shape.shape, x.shape))
+        series = jax.lax.scan(nest, ones, jnp.arange(terms - 1.0, 0, -1))[0]
+    else:  # a loop would be a launch for each term, and unrolled it takes a minute to compile
+        ratios = jnp.log(x[..., None] / (shape[..., None] + np.arange(1, terms)))
+        series = jnp.exp(ratios @ np.triu(np.ones((terms - 1, terms)), 1)).sum(-1)
     return series * jnp.exp(shape * jnp.log(x) - x - log_gamma(shape + 1))

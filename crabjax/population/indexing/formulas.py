@@ -10,11 +10,13 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.special import expit
 
+from crabjax import runtime
 from crabjax.population.indexing.room import Room
 
 Nodes = Int[np.ndarray, "..."]
@@ -192,6 +194,9 @@ class Program:
             else:
                 new = _OPERATIONS[operation][1](*operands.T)
             known = jnp.concatenate([known, new])
+            # For a GPU, XLA would copy each step into every reader, and compile all the copies.
+            if runtime.tracing_for() != "cpu":
+                known = jax.lax.optimization_barrier(known)
         return Values(self, known)
 
 
