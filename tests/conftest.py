@@ -16,6 +16,7 @@ _THROUGH_THE_API = {
     "promises",
     "report",
     "results",
+    "safe",
     "store",
 }
 _THROUGH_THE_API |= {"test_studies"}

@@ -163,7 +163,7 @@ def size_structured_advice(
     model: Model, evidence: Evidence, plan: Plan, facts: Facts, tables: Tables
 ) -> Advice:
     fit, settings = cast(Fit, evidence.fit), model.reference_points
-    facts["units"]["size"] = model.units.size
+    facts["units"]["size"], facts["n_seasons"] = model.units.size, len(model.seasons)
     tables |= evidence.description
     tables["directed_fishing"].insert(1, "mmb", fit.point.derived["mmb"])
     completed = tables["abundance"].set_index("year").loc[model.last_year].to_dict()

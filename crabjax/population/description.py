@@ -89,7 +89,7 @@ def _arrays(engine: Engine, x: jax.Array, data: Data) -> dict[str, Any]:
         "gear": {name: _gear(state, gear) for name, gear in engine.gear.items()},
         "rates": {name: by_season.sum(0) for name, by_season in rates.items()},
         "seasonal_rates": rates,
-        "ledger": ledger.arrays(engine, state),
+        "ledger": ledger.arrays(engine, state, data),
         "growth": state.growth,
         "molting": state.years.molt.p_molt,
         "maturing": state.years.molt.p_mature,
@@ -151,7 +151,7 @@ def _molting(model: Model, found: Mapping[str, np.ndarray]) -> Iterator[pd.DataF
     for curve in ("molting", "maturing", "mature"):
         values = np.broadcast_to(found[curve], (len(years) + 1, *found[curve].shape[1:]))[:-1]
         for x, sex in enumerate(model.sexes):
-            if np.ptp(values[:, x]) > 0:
+            if np.ptp(values[:, x]) > 0 or (curve == "molting" and values[:, x].min() < 1):
                 for table in _by_period(model, years, values[:, x], sex):
                     yield table.assign(curve=curve)
 

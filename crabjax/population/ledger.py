@@ -3,15 +3,17 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from crabjax.inference.problem import Data
 from crabjax.model.stock import Model
 from crabjax.population.indexing.stock import State
 from crabjax.population.problem import Engine
 
 
-def arrays(engine: Engine, state: State) -> dict[str, Any]:
+def arrays(engine: Engine, state: State, data: Data) -> dict[str, Any]:
     """Biomass is [year, sex, size], and each fleet's catch [year, sex]."""
     start, mating = state.numbers[0], state.numbers[engine.stock.calendar.mating]
     seasons = zip(state.numbers, state.mortality, strict=False)
@@ -24,7 +26,10 @@ def arrays(engine: Engine, state: State) -> dict[str, Any]:
         kept = state.curves(gear.retention) * state.values(gear.max_landed)[..., None]
         dying = (1 - kept) * state.values(gear.handling_mortality)[..., None]
         retained[name], discarded[name] = ((caught * part).sum((2, 3, 4)) for part in (kept, dying))
+    future, averages = engine.reference_points.future(state, data), engine.reference_points.averages
+    rates = future.fishing.fully_selected / jnp.where(averages.directed, future.mean_f, 1.0)
     return {
+        "mean_fishing": {k: rates @ (averages.fleet == f) for f, k in enumerate(averages.fleets)},
         "biomass": (start * state.weight).sum((2, 3)),
         "mature": (start * state.ogive)[:, :, -1].sum((2, 3)),
         "mature_biomass": (start * state.weight * state.ogive)[:, :, -1].sum((2, 3)),
@@ -73,7 +78,15 @@ def tables(
         "total_catch": total["killed"].to_numpy(),
         "exploitation_rate": of_males["killed"].to_numpy() / _positive(survey_mmb),
     }
-    return {"abundance": pd.DataFrame(abundance), "catch_mortality": catch}
+    # A directed fleet's rate is its share of the directed F, which the control rule sets.
+    means = [
+        (f.name, f.directed, float(found["mean_fishing"].get(f.name, 0))) for f in model.fleets
+    ]
+    return {
+        "abundance": pd.DataFrame(abundance),
+        "catch_mortality": catch,
+        "mean_fishing": pd.DataFrame(means, columns=["fleet", "directed", "rate"]),
+    }
 
 
 def legal_share(model: Model, retention: Sequence[np.ndarray]) -> np.ndarray:

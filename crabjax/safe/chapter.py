@@ -120,14 +120,14 @@ def _figure_files(
     document: Document, one: Assessed, progress: Callable[[str, int, int], None]
 ) -> dict[str, bytes]:
     """Each caption gains the units that its figure turns out to have."""
-    files, places = {}, [i for i, block in enumerate(document.blocks) if isinstance(block, Figure)]
+    files: dict[str, bytes] = {}
+    places = [i for i, block in enumerate(document.blocks) if isinstance(block, Figure)]
     for done, (place, figure) in enumerate(zip(places, document.figures, strict=True), 1):
         drawing, name = figure.plot.figure(), figure.plot.name
         labels = " ".join(text.get_text() for text in drawing.findobj(Text))
-        units = one.summary["units"].items()
-        told = [
-            f" {_MEASURES[k]} in {unit_words(unit)}." for k, unit in units if f"({unit})" in labels
-        ]
+        units = {unit: kind for kind, unit in reversed(one.summary["units"].items())}
+        used = (unit for unit in reversed(units) if f"({unit})" in labels)
+        told = [f" {_MEASURES[units[unit]]} in {unit_words(unit)}." for unit in used]
         document.blocks[place] = replace(figure, caption=figure.caption.strip() + "".join(told))
         images = images_of(drawing, _FORMATS, _DOTS_PER_INCH)
         document.images[name] = images["png"]

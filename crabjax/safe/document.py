@@ -53,7 +53,7 @@ class Number:
 
     def __str__(self) -> str:
         text = f"{self.value:z{',' * self.grouped}.{self.decimals}f}"
-        vanishes = self.value > 0 and not round(self.value, self.decimals) and self.decimals
+        vanishes = self.value > 0 and not round(self.value, self.decimals)
         return f"<{10.0**-self.decimals:.{self.decimals}f}" if vanishes else text
 
 
@@ -77,7 +77,8 @@ class Table:
 
     @property
     def numeric(self) -> list[bool]:
-        return [any(isinstance(c, Number) for c in cells) for cells in self.columns.values()]
+        columns = self.columns.values()
+        return [not any(own) or any(isinstance(c, Number) for c in own) for own in columns]
 
     @property
     def shares(self) -> list[float]:
@@ -86,7 +87,9 @@ class Table:
         for heading, cells in self.columns.items():
             texts = [str(cell) for cell in cells]
             word = max(map(len, " ".join([heading, *texts]).split()), default=1)
-            wanted.append(2.5 + max(min(word, 24), min(max(map(len, texts), default=0), 45) * 0.6))
+            wanted.append(
+                2.5 + max(6, min(word, 24), min(max(map(len, texts), default=0), 45) * 0.6)
+            )
         return [one / sum(wanted) for one in wanted]
 
 
@@ -120,8 +123,8 @@ class Document:
     @property
     def numbers(self) -> dict[str, int]:
         """Of each table and figure, by its label."""
-        groups = [table for table in self.tables if table.printed], self.figures
-        return {one.label: n for group in groups for n, one in enumerate(group, 1)}
+        groups = [t.label for t in self.tables if t.printed], [f.label for f in self.figures]
+        return {label: n for group in groups for n, label in enumerate(group, 1)}
 
     @property
     def gaps(self) -> list[Gap]:

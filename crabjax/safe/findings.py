@@ -8,6 +8,7 @@ from crabjax.report import headline
 from crabjax.report.items import amount
 from crabjax.report.sections.fits import DATA_KINDS
 from crabjax.report.words import words
+from crabjax.safe import quotes
 from crabjax.safe.assessed import Assessed
 from crabjax.safe.methods import listing
 from crabjax.safe.quotes import both, recruits
@@ -82,7 +83,7 @@ def overfishing_level(one: Assessed) -> Sentences:
     summary, rounded = one.summary, one.rounded()
     yield headline.determinations(rounded)[2]
     if len(one.units) > 1 and summary["ofl"] is not None:
-        yield f"In pounds, the OFL is {both(one, summary['ofl']).partition('(')[2][:-1]}."
+        yield f"In pounds, the OFL is {quotes.biomass(one, summary['ofl'], one.units[1])}."
     if summary["b_msy"] is not None:
         yield (
             f"The stock is in Tier {summary['tier']}{summary['level'] or ''}. B_MSY is "
@@ -100,13 +101,16 @@ def distribution(one: Assessed) -> Sentences:
     draws = one.tables["ofl_draws"]["ofl"]
     low, median, high = (both(one, value) for value in draws.quantile([0.05, 0.5, 0.95]))
     source = "a bootstrap" if one.summary["ofl_basis"] == "average catch" else "the posterior"
-    yield f"Among {len(draws):,} draws from {source}, the median OFL is {median}, and 90% lie between {low} and {high}."
+    yield (
+        f"Among {len(draws):,} draws from {source}, the median OFL is {median}, and 90% lie "
+        f"between {low} and {high}."
+    )
 
 
 def catch_limit(one: Assessed) -> Sentences:
     yield headline.abc(one.rounded())
     if len(one.units) > 1 and one.summary["abc"] is not None:
-        yield f"In pounds, the ABC is {both(one, one.summary['abc']).partition('(')[2][:-1]}."
+        yield f"In pounds, the ABC is {quotes.biomass(one, one.summary['abc'], one.units[1])}."
 
 
 def convergence(one: Assessed) -> Sentences:
@@ -126,7 +130,8 @@ def convergence(one: Assessed) -> Sentences:
         yield (
             f"The posterior has {drawn['chains']} chains of {drawn['draws']:,} draws, of which "
             f"{drawn['divergences']} diverged. The OFL has an effective sample size of "
-            f"{drawn['ofl']['ess_bulk'] or 0:,.0f} and an R-hat of {amount(drawn['ofl']['r_hat'], 4) or 'unknown size'}."
+            f"{drawn['ofl']['ess_bulk'] or 0:,.0f} and an R-hat of "
+            f"{amount(drawn['ofl']['r_hat'], 4) or 'unknown size'}."
         )
     if (rho := summary.get("mohns_rho", {}).get("mmb")) is not None:
         yield f"Mohn's rho for MMB is {rho:+.3f}."

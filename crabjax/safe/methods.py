@@ -69,14 +69,16 @@ def _size_structured(one: Assessed, model: Model) -> Blocks:
         events += ["natural mortality acts"] * (season.mortality_share != 0)
         events += [f"there is fishing by {listing(map(words, fleets))}"] * bool(fleets)
         events += ["crab molt"] * season.molt + ["recruits enter"] * season.recruit
-        told = "; then ".join(events).replace("acts; then there", "acts, and there")
+        steps = "; then ".join(events).replace("acts; then there", "acts, and there")
         name = words(season.name)
-        yield Paragraph(f"{name[:1].upper()}{name[1:]}: {told or 'no time passes'}.", "bullet")
+        yield Paragraph(f"{name[:1].upper()}{name[1:]}: {steps or 'no time passes'}.", "bullet")
 
-    rates = one.tables["natural_mortality"].groupby("crab", sort=False)["rate"]
+    rows = one.tables["natural_mortality"]
+    rates = rows.groupby(rows["crab"].str.partition(",")[0], sort=False)["rate"]  # all sizes
     spans = (f"{_span(own)} for {crab} crab" for crab, own in rates)
     mortality = _how(model, [rule.rate for rule in model.natural_mortality])
     curve = model.recruitment.stock_recruit
+    about = f"about a {curve.form.title()} curve" if curve else "with no stock-recruit curve"
     start = _FIRST_YEAR[model.initial.form]
     start += (
         f" {_how(model, [r.numbers for r in model.initial.numbers])}."
@@ -84,9 +86,8 @@ def _size_structured(one: Assessed, model: Model) -> Blocks:
         else ""
     )
     yield Paragraph(
-        f"Natural mortality is {mortality}. Per year, it is {listing(list(spans)[:8])}. Recruitment "
-        f"is {_how(model, [model.recruitment.numbers])}, "
-        f"{f'about a {curve.form.title()} curve' if curve else 'with no stock-recruit curve'}. {start}"
+        f"Natural mortality is {mortality}. Per year, it is {listing(spans)}. "
+        f"Recruitment is {_how(model, [model.recruitment.numbers])}, {about}. {start}"
     )
     growth = [tuple(v for k, v in dict(rule).items() if _is_value(k)) for rule in model.growth]
     spread = {
@@ -139,15 +140,15 @@ def overfishing_level(one: Assessed) -> Blocks:
     settings, years = model.reference_points, summary["averaging_years"]
     if summary["tier"] == 3:
         yield Paragraph(
-            f"In Tier 3, B_MSY is {100 * settings.target:g}% of unfished mature biomass at the mean "
-            f"recruitment of {years}. F_MSY is the directed fishing rate that holds the stock "
+            f"In Tier 3, B_MSY is {100 * settings.target:g}% of unfished mature biomass at the "
+            f"mean recruitment of {years}. F_MSY is the directed fishing rate that holds the stock "
             "there, while the other fleets fish at their averages."
         )
     else:
         share = getattr(settings, "b_msy_share", 1.0)
         yield Paragraph(
-            f"In Tier 4, B_MSY is {f'{100 * share:g}% of ' * (share != 1)}the mean MMB at mating of "
-            f"{years}. F_MSY is {settings.gamma:g} times natural mortality."
+            f"In Tier 4, B_MSY is {f'{100 * share:g}% of ' * (share != 1)}the mean MMB at mating "
+            f"of {years}. F_MSY is {settings.gamma:g} times natural mortality."
         )
     yield Paragraph(
         "The control rule sets F_OFL from B, the MMB that is projected at mating, with "
@@ -167,9 +168,10 @@ def overfishing_level(one: Assessed) -> Blocks:
         )
     else:
         steps = (
-            f"The smoothed survey MMB declines by natural mortality for {settings.survey_to_fishery:g} "
-            "years. The fishery then takes its retained catch and its dead discards of mature "
-            f"males, and natural mortality acts for {settings.fishery_to_mating:g} years more."
+            "The smoothed survey MMB declines by natural mortality for "
+            f"{settings.survey_to_fishery:g} years. The fishery then takes its retained catch and "
+            "its dead discards of mature males. Mating is "
+            f"{settings.fishery_to_mating:g} years later."
             + " Mean recruitment is added before mating."
             * settings.recruits_before_mating
         )
@@ -185,15 +187,16 @@ def _is_value(field: str) -> bool:
 
 def _how(model: Model, values: list[Any]) -> str:
     used = {n.name for text in formulas_in(tuple(values)) for n in names_in(parse_formula(text))}
-    free = model.elements().query("phase > 0 and parameter in @used")
+    free = model.elements().query("phase > 0")
+    free = free[free["parameter"].isin(used)]
     if free["year"].notna().any():
         return "estimated year by year"
+    if free.empty:
+        return "fixed"
     return (
-        "estimated, at least in part"
-        if 0 < free["parameter"].nunique() < len(used & set(model.parameters))
-        else "estimated"
-        if len(free)
-        else "fixed"
+        "estimated"
+        if set(free["parameter"]) >= used & set(model.parameters)
+        else "partly estimated"
     )
 
 

@@ -87,12 +87,14 @@ class Outline:
     def _see(self, subject: str, group: str) -> Blocks:
         printed = [table for table in self._tables.get(group, ()) if table.printed]
         spans = [
-            " to ".join(dict.fromkeys(cite(one.label) for one in (own[0], own[-1])))
+            (" to " if len(own) > 2 else " and ").join(
+                dict.fromkeys(cite(one.label) for one in (own[0], own[-1]))
+            )
             for own in (printed, self._figures.get(group, ()))
             if own
         ]
         if spans:
-            yield Paragraph(f"For {subject}, see {' and '.join(spans)}.")
+            yield Paragraph(f"For {subject}, see {', and '.join(spans)}.")
 
     def _opening(self) -> Blocks:
         one, author = self.one, self.author

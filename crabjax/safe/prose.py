@@ -9,12 +9,13 @@ from pathlib import Path
 from crabjax.errors import InputError, InputWarning, unknown
 from crabjax.formats.tables.read import Column, locate, read_table
 from crabjax.formats.text import decode
-from crabjax.safe.document import Blocks, Cell, Gap, Prose, Table
+from crabjax.safe.document import Blocks, Cell, Gap, Prose, Table, cite
 
 FOLDER = "prose"
 QUOTE = re.compile(r"\{\{\s*([^{}<\s][^{}\n]*?)\s*\}\}")
 MENTION = re.compile(r"(?<![\w@])@((?:fig|tbl)-[a-z0-9]+(?:-[a-z0-9]+)*)")
 _COMMENT = re.compile(r"<!--.*?-->", re.DOTALL)
+_UNFILLED = "?"  # a last row with one cell would be taken for a footnote
 _LARGEST = 1_000_000  # bytes
 _RISKS = ("Assessment", "Population dynamics", "Ecosystem", "Fishery performance")
 _RISK_COLUMNS = {
@@ -47,17 +48,25 @@ class Author:
         return " ".join(self._quoted(self._read(name, wanted)).split())
 
     def risk_table(self) -> Table:
-        file = self.folder / "risk-table.csv"
+        """It always has the Council's four rows, and then any others that the author adds."""
+        file, blank = self.folder / "risk-table.csv", [_UNFILLED] * (len(_RISK_COLUMNS) - 1)
+        rows = {name.lower(): [name, *blank] for name in _RISKS}
         if not file.is_file():
-            self.blanks[file.name] = (
-                ",".join(_RISK_COLUMNS) + "\n" + "".join(f"{r},,,\n" for r in _RISKS)
-            )
-        columns = [Column(name, "text", blank=True) for name in _RISK_COLUMNS]
-        rows = read_table(file, columns, content=self.blanks.get(file.name, "").encode() or None)
-        self._lines += [(locate(rows, line), " ".join(row)) for line, row in rows.iterrows()]
+            lines = (_RISK_COLUMNS, *rows.values())
+            self.blanks[file.name] = "".join(",".join(line) + "\n" for line in lines)
+        else:
+            columns = [
+                Column(name, "text", blank=name != "consideration") for name in _RISK_COLUMNS
+            ]
+            table = read_table(file, columns, unique=["consideration"])[list(_RISK_COLUMNS)]
+            self._lines += [(locate(table, line), " ".join(row)) for line, row in table.iterrows()]
+            rows |= {row[0].lower(): row for row in table.to_numpy().tolist()}
         cells: dict[str, list[Cell]] = {
-            heading: [self._quoted(text) or Gap(name.rpartition("_")[2]) for text in rows[name]]
-            for name, heading in _RISK_COLUMNS.items()
+            heading: [
+                self._quoted(row[i] * (row[i] != _UNFILLED)) or Gap(name.rpartition("_")[2])
+                for row in rows.values()
+            ]
+            for i, (name, heading) in enumerate(_RISK_COLUMNS.items())
         }
         return Table("risk", "The risk table. No formula turns its levels into a buffer.", cells)
 
@@ -90,12 +99,16 @@ class Author:
             return ""
         if file.stat().st_size > _LARGEST:
             raise InputError(f"{file} is larger than the limit of {_LARGEST:,} bytes.")
-        text = _COMMENT.sub(
-            lambda found: "\n" * found[0].count("\n"),
-            decode(file, file.read_bytes() + b"\n" * (not file.stat().st_size)),
-        )
+        text = decode(file, content) if (content := file.read_bytes()) else ""
+        text = _COMMENT.sub(lambda found: "\n" * found[0].count("\n"), text)
         self._lines += [(f"{file}, line {n}", line) for n, line in enumerate(text.split("\n"), 1)]
         return text.strip("\n") if text.strip() else ""
 
     def _quoted(self, text: str) -> str:
-        return QUOTE.sub(lambda found: self.quotes.get(found[1], ""), text)
+        return filled(text, self.quotes)
+
+
+def filled(text: str, quotes: Mapping[str, str]) -> str:
+    """With its numbers quoted, and its tables and figures cited."""
+    text = MENTION.sub(lambda found: cite(found[1]), text)
+    return QUOTE.sub(lambda found: quotes.get(found[1], found[0]), text)

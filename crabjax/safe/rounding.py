@@ -14,7 +14,7 @@ from crabjax.report.words import unit_words, words
 from crabjax.safe.document import Cell, Number
 
 DIGITS = 4
-_MOST_DECIMALS = 4
+_MOST_DECIMALS, _FEW_ROWS = 4, 5
 _LARGE_STOCK = 10_000  # tonnes
 
 
@@ -52,6 +52,8 @@ def counted_in(unit: str, most: float) -> tuple[str, float]:
 
 
 def decimals_for(value: float, digits: int = DIGITS) -> int:
+    """A value under 1 has at most three digits."""
+    digits = min(digits, 3) if abs(value) < 1 else digits
     return max(digits - 1 - math.floor(math.log10(abs(value))), 0) if value else 0
 
 
@@ -66,17 +68,15 @@ def single(value: float | None, digits: int = DIGITS) -> Cell:
 
 
 def amounts(values: Iterable[Any], factor: float = 1.0, digits: int = DIGITS) -> list[Cell]:
-    """A column with one number of decimals: enough for its largest, and nearly for its last."""
+    """A column with one number of decimals: enough for its largest, and a summary's last."""
     cells = list(values)
     numbers = pd.to_numeric(pd.Series(cells, dtype=object), errors="coerce").to_numpy(float)
     known = np.abs(numbers[np.isfinite(numbers) & (numbers != 0)]) * factor
     known = known[np.isfinite(known)]
-    wanted = (
-        [decimals_for(known.max(), digits), decimals_for(known[-1], digits - 2)]
-        if known.size
-        else [0]
-    )
-    return fixed(cells, min(max(wanted), _MOST_DECIMALS), factor)
+    if not known.size:
+        return fixed(cells, 0, factor)
+    last = decimals_for(known[-1], digits - 1) if len(cells) <= _FEW_ROWS else 0
+    return fixed(cells, min(max(decimals_for(known.max(), digits), last), _MOST_DECIMALS), factor)
 
 
 def fixed(values: Iterable[Any], decimals: int, factor: float = 1.0) -> list[Cell]:

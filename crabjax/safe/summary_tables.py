@@ -66,6 +66,8 @@ def current_status(one: Assessed, rebuilding: Cell, prefix: str = "") -> Table:
         f"Current status, from {one.name}.{_doubt(one)} MMB, OFL and total catch are those of "
         f"{one.year(-1)}. The MSST is this assessment's, and B_MSY is the previous one's."
     )
+    if summary["overfished_by"] == "projection" or summary.get("is_fallback"):
+        caption += f" Whether the stock is overfished rests on its MMB in {one.year()}."
     return Table(f"{prefix}current_status", caption, columns)
 
 

@@ -100,8 +100,8 @@ def of_the_fit(one: Assessed) -> Iterator[Table]:
 
 def of_the_catch_limit(one: Assessed) -> Iterator[Table]:
     rows = one.tables.get("reference_points", pd.DataFrame(columns=["quantity", "estimate"]))
-    rows = rows[rows["quantity"].str.match("ofl[/_]|.*_ofl$(?<!f_ofl)") & (rows["estimate"] > 0)]
-    if len(rows):
+    rows = rows[rows["quantity"].str.match("ofl(/|$)") & (rows["estimate"] > 0)]
+    if len(rows := rows.sort_values("quantity", ascending=False)) > 1:
         names = [path_words(name).removeprefix("OFL: ") for name in rows["quantity"]]
         parts = {f"Catch ({u.name})": amounts(rows["estimate"], one.factor(u)) for u in one.units}
         caption = f"The parts of the OFL for {one.year()}, from {one.name}."
@@ -145,7 +145,7 @@ def by_model(every: Sequence[Assessed], comparison: Comparison | None) -> Iterat
         if comparison is not None and not all(comparison.comparable.values()):
             caption += " The models differ in data, weights or priors, so totals do not compare."
         first = {"Component": [path_words(name) for name in parts.index]}
-        yield from _split("components", caption, first, {k: fixed(parts[k], 2) for k in parts})
+        yield from _split("components", caption, first, {str(k): fixed(parts[k], 2) for k in parts})
     if comparison is not None and len(rows := comparison.differences):
         short = rows.astype(str).map(lambda text: text if len(text) < 60 else f"{text[:57]}...")
         headings = ("Model", "Group", "Setting", f"In {every[0].label}", "In this model")
@@ -160,11 +160,11 @@ def _observed(one: Assessed) -> Iterator[Table]:
     for kind, rows in totals.groupby("kind", sort=False):
         rows = rows.assign(turn=rows.groupby(["series", "year"]).cumcount() * (kind != "catch"))
         cells = rows.groupby(["year", "turn", "series"]).agg({"observed": "sum", "cv": "first"})
-        wide, columns = cells.unstack(), {}
+        wide, columns = pd.DataFrame(cells.unstack()), {}
         for name, unit in rows.groupby("series", sort=False)["unit"].first().items():
-            columns[f"{words(name)} ({unit_words(unit)})"] = amounts(wide["observed"][name])
+            columns[f"{words(name)} ({unit_words(unit)})"] = amounts(wide["observed", name])
             if kind == "indices":
-                columns[f"CV of {words(name)}"] = fixed(wide["cv"][name], 2)
+                columns[f"CV of {words(name)}"] = fixed(wide["cv", name], 2)
         subject = "Observed catch and bycatch, before handling mortality,"
         subject = subject if kind == "catch" else "Indices of abundance and their CVs,"
         years = wide.index.get_level_values("year")
@@ -243,17 +243,13 @@ def _accounts(one: Assessed) -> Iterator[Table]:
 
 def _mortality(one: Assessed) -> Iterator[Table]:
     rows = one.tables["catch_mortality"]
-    wide = (
-        rows.groupby(["year", "fleet"], sort=False)[["retained", "discard_mortality"]]
-        .sum()
-        .unstack()
-    )
+    wide = rows.pivot_table(["retained", "discard_mortality"], "year", "fleet", "sum", sort=False)
     wide = wide.loc[wide.sum(axis=1) > 0, wide.sum() > 0].sort_index()
     for unit in one.units if len(wide) else ():
         fates = {"retained": "retained", "discard_mortality": "dead discards"}
         columns = {
             f"{words(fleet)}, {fates[fate]}": amounts(wide[fate, fleet], one.factor(unit))
-            for fate, fleet in wide
+            for fate, fleet in wide.columns.to_flat_index()
         }
         caption = f"Catch mortality by fleet ({unit.name}), as {one.name} estimates it."
         yield from _split(

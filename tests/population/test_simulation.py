@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from crabjax.population.description import describe
 from crabjax.population.simulation import Simulator
 from tests.population.small import NUMBERS, SIZES, small_model
 
@@ -92,6 +93,13 @@ def test_growth_and_maturity(drawn):
     chance = stats.gamma(9).cdf(15) - stats.gamma(9).cdf(5)
     counts = drawn["tags"].query("recapture_size == 65")["count"]
     assert_moments(counts, 60 * chance, 60 * chance * (1 - chance))
+
+
+def test_the_fit_to_tags_has_the_recaptures_that_growth_gives(simulator):
+    rows = describe(simulator.model, {})["fit_tags"].set_index("size")
+    chance = stats.gamma(9).cdf(15) - stats.gamma(9).cdf(5)
+    assert rows["observed"].to_dict() == {size: 60 * (size == 55) for size in SIZES}
+    assert (rows["predicted"][65], rows["predicted"].sum()) == pytest.approx((60 * chance, 60))
 
 
 def test_a_seed_fixes_the_data_and_the_model_says_that_it_is_simulated(simulator):

@@ -37,9 +37,10 @@ def _describe(summary: Summary) -> Iterator[str]:
         sum(f.startswith("tables/") for f in files),
     )
     yield f"The chapter is {out / 'chapter.docx'}, and its Quarto source {out / 'chapter.qmd'}."
-    yield f"Its {tables} tables are in {out / 'tables.xlsx'}, and its {figures} figures in {out / 'figures'}."
-    if summary["gaps"]:
-        yield f"It has {summary['gaps']} marked gaps. Fill them in {out / 'prose'}, and run this again."
+    yield f"Its {tables} tables are in {out / 'tables.xlsx'}."
+    yield f"Its {figures} figures are in {out / 'figures'}."
+    if gaps := summary["gaps"]:
+        yield f"It has {gaps} marked gaps. Fill them in {out / 'prose'}, and run this again."
     yield from output.findings(
         summary, "Every model passed its checks.", "Do not use this chapter."
     )

@@ -35,7 +35,7 @@ def data_items(summary: Summary, tables: Tables) -> Iterator[Plot | Table]:
     used = tables["series"].query("fitted")
     for first in range(0, len(used), _MOST_ROWS):
         rows = used.iloc[first : first + _MOST_ROWS][["kind", "series", "fleet", "years"]]
-        rows = rows.assign(year=[expand(years, 0, 0) for years in rows.pop("years")])
+        rows = rows.assign(year=rows.pop("years").map(lambda years: list(expand(years, 0, 0))))
         title = "Data by year" + ", continued" * bool(first)
         draw = partial(coverage, rows.explode("year").astype({"year": int}))
         yield Plot("data_coverage", title, "The years of each series that is used.", draw)

@@ -24,8 +24,8 @@ _CHANGED = " A refit changed optimum if a search found it a better one, which is
 def retrospective_items(summary: Summary, tables: Tables) -> Items:
     if "retro_peels" in tables:
         rhos = [
-            f"{rho:+.3f} for {s}"
-            for n, s in _SERIES.items()
+            f"{rho:+.3f} for {words(n)}"
+            for n in _SERIES
             if (rho := summary["mohns_rho"].get(n)) is not None
         ]
         caption = (

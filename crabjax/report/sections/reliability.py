@@ -120,9 +120,9 @@ def _against_normal(tables: Tables) -> pd.DataFrame:
     if "fit_compositions" in tables:
         groups["Mean sizes"] = tables["fit_mean_sizes"].query("fitted")["standardised"]
         groups["Compositions, one step ahead"] = tables["fit_compositions"].query("fitted")["osa"]
-    rows = []
-    for title, z in groups.items():
-        z = np.sort(z[np.isfinite(z.astype(float))])
+    rows: list[tuple[str, float, float]] = []
+    for title, residuals in groups.items():
+        z = np.sort(residuals[np.isfinite(residuals.astype(float))])
         rows += zip([title] * len(z), ndtri((np.arange(len(z)) + 0.5) / len(z)), z, strict=True)
     return pd.DataFrame(rows, columns=["data", "quantile", "residual"])
 

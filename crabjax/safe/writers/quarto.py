@@ -19,7 +19,9 @@ from crabjax.safe.document import (
 )
 from crabjax.safe.prose import FOLDER, QUOTE
 
-_SPECIAL = re.compile(r"[\\`*_{}\[\]<>#|$&@~^\"'!]|(?<=-)-|^[-+:=>(]|(?<=^\d)[.)]|(?<=^\d\d)[.)]")
+_SPECIAL = re.compile(
+    r"[\\`*_{}\[\]<>#|$&@~^\"]|(?<=-)-|^[-+:](?=\s|$)|^\(|((?<=^\w)|(?<=^\d\d))[.)](?=\s)"
+)
 _PICTURE = re.compile(r"(!\[[^\]]*\]\()(?![/\\]|\w+:)")
 _FRONT = """---
 title: {title}

@@ -30,9 +30,8 @@ from crabjax.safe.document import (
     Paragraph,
     Prose,
     Table,
-    cite,
 )
-from crabjax.safe.prose import MENTION, QUOTE
+from crabjax.safe.prose import filled
 
 _WIDTH, _TALLEST = Inches(6.5), Inches(7.9)  # of what a letter page holds beside a caption
 _MOST_ROWS_TOGETHER = 16
@@ -127,14 +126,15 @@ class _Writer:
                 )
                 self._prose(block, SyntaxTreeNode(parser.parse(source)))
             case Table(printed=True):
-                self._caption(block.label, block.caption).paragraph_format.keep_with_next = True
+                above = self._caption(block.label, block.caption).paragraph_format
+                above.keep_with_next, above.space_after = True, Pt(4)
                 self._grid(block)
             case Figure(plot, caption):
                 paragraph = self.file.add_paragraph()
                 paragraph.paragraph_format.keep_with_next = True
                 paragraph.alignment = WD_ALIGN_PARAGRAPH.CENTER
                 _picture(paragraph, io.BytesIO(self.document.images[plot.name]), caption)
-                self._caption(block.label, caption)
+                self._caption(block.label, caption).paragraph_format.space_after = Pt(20)
 
     def _text(self, paragraph: Any, text: str, **font: bool | None) -> None:
         def put(piece: str, **more: bool) -> None:
@@ -241,7 +241,7 @@ class _Writer:
         if node.type in ("softbreak", "hardbreak"):
             paragraph.add_run(" " if node.type == "softbreak" else "\n")
         elif not node.children:
-            text = _filled(prose, node.content.rstrip("\n"))
+            text = filled(node.content.rstrip("\n"), prose.quotes)
             for place, piece in enumerate(re.split(r"(~[^~\s]+~|\^[^^\s]+\^)", text)):
                 shift = (
                     {"subscript" if piece[0] == "~" else "superscript": True} if place % 2 else {}
@@ -258,15 +258,9 @@ class _Writer:
             paragraph.add_run(f" ({node.attrs['href']})")
 
 
-def _filled(prose: Prose, text: str) -> str:
-    text = MENTION.sub(lambda found: cite(found[1]), text)
-    return QUOTE.sub(lambda found: prose.quotes.get(found[1], found[0]), text)
-
-
 def _plain(prose: Prose, node: SyntaxTreeNode) -> str:
-    return _filled(
-        prose, "".join(one.content for one in node.walk() if one.type in ("text", "code_inline"))
-    )
+    texts = (one.content for one in node.walk() if one.type in ("text", "code_inline"))
+    return filled("".join(texts), prose.quotes)
 
 
 def _picture(paragraph: Any, source: str | io.BytesIO, description: str) -> None:

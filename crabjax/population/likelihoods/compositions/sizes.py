@@ -29,7 +29,7 @@ from crabjax.population.likelihoods.samples import Samples, Seen, Views
 from crabjax.population.likelihoods.source import Prediction, Source
 
 CELLS = "series fleet year sample group likelihood sex maturity shell size observed predicted"
-CELLS += " sample_size dispersion fitted"
+CELLS += " sample_size dispersion fitted input_size"
 
 
 class Compositions(Source):
@@ -199,9 +199,10 @@ class Compositions(Source):
             facts = (row.series.name, row.series.fleet, row.request.year, self.scored[i])
             group = (row.leader.name, self.likelihood, *row.classes)
             spread = (sample_size[i, 0], found["dispersion"][i, 0], row.series.weight > 0)
+            given = (*spread, row.sample_size)
             bins = zip(row.midpoints, data["observed"][i], found["predicted"][i], strict=False)
             for cell in islice(bins, row.tails[0], row.tails[1] + 1):
-                cells += [(*facts, *group, *cell, *spread)] * bool(has_data and found["present"][i])
+                cells += [(*facts, *group, *cell, *given)] * bool(has_data and found["present"][i])
         table = pd.DataFrame(cells, columns=CELLS.split())
         totals = table.groupby("sample")[["observed", "predicted"]].transform("sum")
         table[["observed", "predicted"]] = table[["observed", "predicted"]] / totals
