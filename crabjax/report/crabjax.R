@@ -70,7 +70,7 @@ crabjax_gmacsr <- function(folder, model_name = NULL) {
   caught <- .crabjax_curves(gear, c("selectivity", "catchability"))
   cells <- caught[c("year", "sex", "fleet", "size")]
   kept <- .crabjax_lookup(cells, .crabjax_curves(gear, "retention"), "value", 0)
-  out$selectivity <- data.frame(cells, slx_capture = caught$value, slx_retention = kept, slx_discard = 1 - kept)
+  out$selectivity <- data.frame(cells, slx_capture = caught$value, slx_retention = kept)
 
   grid <- unique(numbers[c("year", "size")])
   for (sex in sexes) grid[[paste0(sex, "s")]] <- .crabjax_lookup(grid, numbers[numbers$sex == sex, ], "numbers", 0)
@@ -80,7 +80,8 @@ crabjax_gmacsr <- function(folder, model_name = NULL) {
   c(out, .crabjax_totals(read("fit_totals"), series), .crabjax_sizes(read("fit_compositions"), series))
 }
 
-# The long table that stockplotr's convert_output gives for other programs, in the model's units.
+# The long table that stockplotr's convert_output gives for other programs. Biomass and catch are
+# in tonnes, if the model's unit is known. Recruitment and indices stay in their own units.
 crabjax_stockplotr <- function(folder) {
   facts <- crabjax_summary(folder)
   read <- function(name) crabjax_table(folder, name)
@@ -93,6 +94,10 @@ crabjax_stockplotr <- function(folder) {
   parts <- list()
   add <- function(module, label, estimate, ..., se = NA, measure = "se") {
     if (!length(estimate)) return()
+    if (grepl("biomass|_weight$|^ofl$|^abc$", label) && !is.na(facts$tonnes_in_unit)) {
+      estimate <- estimate * facts$tonnes_in_unit
+      se <- se * facts$tonnes_in_unit
+    }
     rows <- data.frame(module_name = module, label = label, estimate = estimate, ..., uncertainty = se)
     rows$uncertainty_label <- ifelse(is.na(rows$uncertainty), NA, measure)
     rows[setdiff(columns, names(rows))] <- NA
@@ -122,6 +127,7 @@ crabjax_stockplotr <- function(folder) {
   rows <- rows[!is.na(rows$obs), ]
   add("index", "index_observed", rows$obs, year = rows$year, fleet = rows$strata, se = rows$obs_cv, measure = "cv")
   rows <- .crabjax_curves(read("selectivity"), c("selectivity", "catchability"))
+  rows <- rows[rows$year < facts$year, ] # the plot is of the last year, which should have its fisheries
   add("selectivity", "selectivity", rows$value, year = rows$year, fleet = rows$fleet, sex = rows$sex, length_bins = rows$size)
 
   limits <- c(

@@ -155,7 +155,7 @@ class Cells:
         self.low, self.span, self.highest = min(x), (max(x) - min(x)) or 1.0, highest or 1.0
         self.figure, self.axes = single(x_label, y_label, 1.3 + rows * (0.85 if rows > 3 else 1.4))
         across = _ticks(self.low, self.low + self.span, 3)
-        up = _ticks(0, self.highest, 2)
+        up = next(own for n in (2, 3, 5) if len(own := _ticks(0, self.highest, n)) > 1)
         places = np.concatenate([self.at(column, across, 0)[0] for column in range(self.columns)])
         self.axes.set_xticks(places, [f"{value:g}" for value in across] * self.columns)
         places = np.concatenate([self.at(row * self.columns, 0, up)[1] for row in range(rows)])

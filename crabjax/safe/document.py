@@ -88,7 +88,7 @@ class Table:
             texts = [str(cell) for cell in cells]
             word = max(map(len, " ".join([heading, *texts]).split()), default=1)
             wanted.append(
-                2.5 + max(6, min(word, 24), min(max(map(len, texts), default=0), 45) * 0.6)
+                2.5 + max(6, min(word, 24), min(max(map(len, texts), default=0), 50) * 0.8)
             )
         return [one / sum(wanted) for one in wanted]
 

@@ -16,8 +16,9 @@ from crabjax.formats.tier_models import TONNES
 from crabjax.model.units import crab_in, tonnes_in
 from crabjax.report import style
 from crabjax.report.contents import sections
-from crabjax.report.items import Plot, Tables, plots_in
+from crabjax.report.items import Plot, Section, Tables, plots_in
 from crabjax.report.sections.overlays import overlay_tables
+from crabjax.report.specifications.fallback import fallback_items
 from crabjax.safe.assessed import Assessed
 from crabjax.safe.document import Figure
 
@@ -41,6 +42,10 @@ def figures(
         subject = "" if section.title == "Comparison" else f" ({one.name})"
         plots = plots_in([section])
         found[section.title] = [Figure(p, f"{p.title}{subject}. {p.caption}") for p in plots]
+    for other in [own for own in every if own.summary.get("fallback")][:1]:
+        items = tuple(fallback_items(other.summary, other.tables))
+        plots = plots_in([Section("", items)])
+        found["Tier 4 fallback"] = [Figure(p, f"{p.title}. {p.caption}") for p in plots]
     if len(past := _with_this_one(one, earlier)):
         plot = Plot("earlier_mmb", "", "", partial(_earlier, past, one.label, one.unit.name))
         caption = f"MMB at mating from {one.name}, and as earlier assessments estimated it."

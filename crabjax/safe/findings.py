@@ -32,9 +32,10 @@ def catches(one: Assessed) -> Sentences:
 
 def data(one: Assessed) -> Sentences:
     rows = one.tables["series"].query("fitted")
-    last = rows["years"].str.extract(r"(\d+)$")[0].astype(int).groupby(rows["kind"], sort=False)
+    last = rows["years"].str.extract(r"(\d+)$")[0].fillna("").groupby(rows["kind"], sort=False)
     told = (
-        f"{DATA_KINDS[str(kind)].lower()} ({len(years)} series, to {years.max()})"
+        f"{DATA_KINDS[str(kind)].lower()} ({len(years)} series"
+        f"{years.max() and ', to '}{years.max()})"
         for kind, years in last
     )
     yield f"The assessment uses these data: {listing(told)}."
@@ -137,3 +138,24 @@ def convergence(one: Assessed) -> Sentences:
         yield f"Mohn's rho for MMB is {rho:+.3f}."
     if summary.get("skipped"):
         yield f"These steps were left out: {listing(summary['skipped'])}."
+
+
+def cautions(one: Assessed) -> Sentences:
+    """Those about the input name the author's own files and lines, so they stay in the report."""
+    warned = [check for check in one.summary["checks"] if check["passed"] and check["warning"]]
+    yield from (words(c["finding"]) for c in warned if c["name"] not in ("input", "units"))
+    if count := sum(check["name"] == "input" for check in warned):
+        yield f"Remarks on the input files, which the assessment's report lists: {count}."
+
+
+def alerts(one: Assessed) -> Sentences:
+    """What must be read before any number."""
+    summary = one.summary
+    if not summary["trusted"]:
+        failures = " ".join(headline.failures(summary))
+        yield f"Do not use the results of {one.name}: it failed its checks. {failures}"
+    for finding in (c["finding"] for c in summary["checks"] if c["passed"]):
+        if finding.startswith("units: "):
+            yield f"The units of {one.name} may be mislabelled: {finding.removeprefix('units: ')}"
+    if "sample" in summary.get("skipped", ()) and summary["abc"] is None:
+        yield f"There is no ABC from {one.name}, because its assessment left out the posterior."

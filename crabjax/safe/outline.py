@@ -7,7 +7,6 @@ from functools import cached_property
 from crabjax.comparing.comparison import Comparison
 from crabjax.report import headline
 from crabjax.report.specifications import fallback as fallback_report
-from crabjax.report.words import words
 from crabjax.safe import findings, methods, summary_tables, tables
 from crabjax.safe.assessed import Assessed
 from crabjax.safe.document import Blocks, Cell, Figure, Gap, Heading, Paragraph, Table, cite
@@ -99,17 +98,9 @@ class Outline:
     def _opening(self) -> Blocks:
         one, author = self.one, self.author
         title = author.phrase("title", "The chapter's title, on one line.")
-        yield Heading(title or f"{one.label}: stock assessment for {one.year()}", 0)
+        yield Heading(title or f"{one.summary['model']}: stock assessment for {one.year()}", 0)
         yield from author.says("authors", "The authors, their agencies and the date.")
-        for own in (own for own in self.every if not own.summary["trusted"]):
-            failures = " ".join(headline.failures(own.summary))
-            yield Paragraph(
-                f"Do not use the results of {own.name}: it failed its checks. {failures}", "alert"
-            )
-        if "sample" in one.summary.get("skipped", ()) and one.summary["abc"] is None:
-            yield Paragraph(
-                "This draft has no ABC, because the assessment left out its posterior.", "alert"
-            )
+        yield from (Paragraph(text, "alert") for own in self.every for text in findings.alerts(own))
 
     def _executive_summary(self) -> Blocks:
         one, says = self.one, self.author.says
@@ -212,9 +203,9 @@ class Outline:
         yield from self._see("each model's results", "models")
         yield from says("model-selection", "The models that were tried, and why one is preferred.")
         yield from _paragraph(findings.convergence(one))
-        if cautions := [c["finding"] for c in summary["checks"] if c["passed"] and c["warning"]]:
+        if cautions := list(findings.cautions(one)):
             yield Paragraph("The program's checks gave these cautions.")
-            yield from (Paragraph(words(finding), "bullet") for finding in cautions)
+            yield from (Paragraph(caution, "bullet") for caution in cautions)
         yield from self._see("the fit to the data", "fit")
         yield from self._see("the refits and other diagnostics", "refits")
         yield Heading("Results", 2)

@@ -140,13 +140,17 @@ def by_model(every: Sequence[Assessed], comparison: Comparison | None) -> Iterat
     yield from _split("quantities", caption, {"Quantity": [names[i] for i in known]}, kept)
 
     parts = pd.DataFrame({one.label: one.summary.get("components", {}) for one in every})
-    if len(parts := parts[parts.astype(float).abs().max(axis=1) >= 0.005]):
+    if len(parts := parts.astype(float)):
         caption = "Components of the objective (negative log-likelihood), by model."
         if comparison is not None and not all(comparison.comparable.values()):
             caption += " The models differ in data, weights or priors, so totals do not compare."
+        priors = parts.index.str.startswith("prior/")
+        parts = pd.concat([parts[~priors], parts[priors].sum().to_frame("all priors").T])
+        parts = parts[parts.abs().max(axis=1) >= 0.005]
         first = {"Component": [path_words(name) for name in parts.index]}
         yield from _split("components", caption, first, {str(k): fixed(parts[k], 2) for k in parts})
     if comparison is not None and len(rows := comparison.differences):
+        rows = rows.assign(what=rows["what"].str.replace(".", "/").map(path_words))
         short = rows.astype(str).map(lambda text: text if len(text) < 60 else f"{text[:57]}...")
         headings = ("Model", "Group", "Setting", f"In {every[0].label}", "In this model")
         own: Columns = {h: short[c].tolist() for h, c in zip(headings, rows.columns, strict=True)}

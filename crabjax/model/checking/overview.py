@@ -74,5 +74,8 @@ def series_table(model: Model | Tier4Model | Tier5Model) -> pd.DataFrame:
         own = getattr(model, entry["table"], ()) if isinstance(model, Model) else ()
         settings = next((one for one in own if one.name == entry["series"]), None)
         told = {name: getattr(settings, name, None) for name in _SAMPLED}
-        rows.append({**entry, "years": as_ranges(entry["years"]), **told})
+        # GMACS gives no year for growth data, which are then put in the model's first.
+        first = [getattr(model, "first_year", None)]
+        undated = entry["table"] in ("increments", "tags") and entry["years"] == first
+        rows.append({**entry, "years": "" if undated else as_ranges(entry["years"]), **told})
     return pd.DataFrame(rows).rename(columns={"table": "kind"})

@@ -32,7 +32,7 @@ _KINDS = {"indices": "Index", "catch": "Catch"}
 def data_items(summary: Summary, tables: Tables) -> Iterator[Plot | Table]:
     if "series" not in tables:
         return
-    used = tables["series"].query("fitted")
+    used = tables["series"].query("fitted and years != ''")
     for first in range(0, len(used), _MOST_ROWS):
         rows = used.iloc[first : first + _MOST_ROWS][["kind", "series", "fleet", "years"]]
         rows = rows.assign(year=rows.pop("years").map(lambda years: list(expand(years, 0, 0))))

@@ -88,7 +88,8 @@ def _lines(table: pd.DataFrame, results: list[str], x: str, y: str, across: str,
         if "observed" in rows:
             first = rows[rows["result"] == rows["result"].iloc[0]]
             axes.plot(first[x], first["observed"], "o", ms=3, color=style.GREY, label="Observed")
-        for result, own in rows.sort_values(x).groupby("result"):
+        for result, own in rows.groupby("result", sort=False):
+            own = own.sort_values(x)
             axes.plot(own[x], own[y], label=result, **style.look(results.index(str(result))))
         style.amounts(axes)
     style.legend(figure, verbatim=True)
