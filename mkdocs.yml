@@ -56,6 +56,7 @@ nav:
       - how-to/smooth.md
       - how-to/tiers.md
       - how-to/assess.md
+      - how-to/chapter.md
       - how-to/fit.md
       - how-to/search.md
       - how-to/sample.md
