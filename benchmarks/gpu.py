@@ -40,6 +40,7 @@ MODELS |= {"st-matthew": "st-matthew", "tanner-like": "tanner-like"}
 SECONDS = 460  # after which a task that has not ended is reported as unfinished
 LAUNCHES_IN_0_1_0 = 1898  # of a gradient of the 2025 Tanner model
 TASKS = ("objective", "gradient", "refits", "posterior", "projection", "mse")
+SURVEY = "survey-index"  # a spatial model of simulated hauls, with the one task of its name
 
 
 def tasks(model: Any, device: str, small: bool) -> dict[str, Callable[[], Any]]:
@@ -70,6 +71,19 @@ def tasks(model: Any, device: str, small: bool) -> dict[str, Callable[[], Any]]:
     }
 
 
+def survey_tasks(device: str, small: bool) -> dict[str, Callable[[], Any]]:
+    """Of the Bering Sea's size: 40 years of 375 stations, and 160 knots."""
+    from spatial_index import simulated_survey
+
+    hauls, grid = simulated_survey(*((4, 100) if small else (40, 375)))
+    shared = {"knots": 20 if small else 160, "device": device, "progress": False}
+    return {
+        SURVEY: lambda: (
+            crabjax.index(hauls, grid, **shared).index[["bias_corrected", "log_se"]].to_numpy()
+        )
+    }
+
+
 def measure(model: str, device: str, small: bool, lock: Path) -> Iterator[dict[str, Any]]:
     """The first runs compile, beside other models'. The timed ones have the device alone."""
 
@@ -84,9 +98,13 @@ def measure(model: str, device: str, small: bool, lock: Path) -> Iterator[dict[s
 
     with runtime.on_device(device), lock.open("a") as held:
         fcntl.flock(held, fcntl.LOCK_SH)
-        own = tasks(MODELS[model], device, small)
+        own = (
+            survey_tasks(device, small) if model == SURVEY else tasks(MODELS[model], device, small)
+        )
         firsts = dict(own)
-        if not runtime.vectorising():  # one fit compiles all that the refits need
+        if (
+            "refits" in own and not runtime.vectorising()
+        ):  # one fit compiles all that the refits need
             problem = Setup.of(MODELS[model], None, False).problem()
             firsts["refits"] = lambda: solve_all([problem])[0].objective
         for task, work in {} if small else firsts.items():
@@ -121,7 +139,9 @@ def compare(models: list[str], simulate: bool) -> list[dict[str, Any]]:
             for row in map(json.loads, out.read_text().splitlines()):
                 sides[side].setdefault((row["model"], row["task"]), {}).update(row)
     found = []
-    for key in ((model, task) for model in models for task in TASKS):
+    for key in (
+        (model, task) for model in models for task in ((SURVEY,) if model == SURVEY else TASKS)
+    ):
         cpu, gpu = (sides[side].get(key, {}) for side in sides)
         row = {"model": key[0], "task": key[1], "finished": "seconds" in cpu and "seconds" in gpu}
         if row["finished"]:
@@ -174,7 +194,7 @@ def counts(models: list[str]) -> Iterator[dict[str, Any]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--out", type=Path, default=Path("gpu.json"))
-    parser.add_argument("--models", nargs="+", choices=list(MODELS), default=list(MODELS))
+    parser.add_argument("--models", nargs="+", choices=[*MODELS, SURVEY], default=[*MODELS, SURVEY])
     parser.add_argument("--simulate", action="store_true")
     parser.add_argument("--side", choices=("cpu", "gpu"), help=argparse.SUPPRESS)
     parser.add_argument("--turn", type=int, default=0, help=argparse.SUPPRESS)
@@ -186,7 +206,7 @@ def main() -> None:
         if options.side == "cpu":
             pair = 2 * (options.turn % max(len(cores) // 2, 1))
             cores, lock = cores[pair : pair + 2], f"cores-{pair}"
-        os.sched_setaffinity(0, cores if options.side == "cpu" else cores[6:] or cores)
+        os.sched_setaffinity(0, cores if options.side == "cpu" else cores[8:] or cores)
         device = "cpu" if options.side == "cpu" or options.simulate else "cuda"
         with options.out.open("w", buffering=1) as file:
             held = options.out.with_name(lock)
@@ -206,7 +226,7 @@ def main() -> None:
     else:
         print("There is no GPU, so nothing is timed. Counting launches.", file=sys.stderr)
         with runtime.computing():
-            report["counts"] = list(counts(options.models))
+            report["counts"] = list(counts([name for name in options.models if name != SURVEY]))
     options.out.write_text(json.dumps(report, indent=2) + "\n")
     print(json.dumps(report, indent=2))
 

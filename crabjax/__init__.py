@@ -33,6 +33,7 @@ _NAMES = {
     "management.harvest_rules": "harvest_rule",
     "management.situation": "Situation",
     "results.smoothing": "smooth",
+    "assessment.survey_index": "index",
     "management.tiers": "f_ofl unprojected_ofl winter_summer_ofl",
     "assessment.fallback": "fallback",
     "assessment.combination": "combine",

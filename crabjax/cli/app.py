@@ -10,6 +10,7 @@ from crabjax.cli.commands.chapter import chapter
 from crabjax.cli.commands.compare import bridge, compare, verify
 from crabjax.cli.commands.fit import evaluate, fit
 from crabjax.cli.commands.futures import mse, project
+from crabjax.cli.commands.index import index
 from crabjax.cli.commands.sample import sample
 from crabjax.cli.commands.smooth import smooth
 from crabjax.cli.commands.specifications import combine, fallback, per_recruit
@@ -27,7 +28,7 @@ COMMANDS = (
     *(assess, chapter, verify, evaluate, fit, sample),
     *(retro, jitter, profile, residuals, reweight, hindcast, sensitivity, missing_survey),
     *(laplace_check, compare, bridge, project, mse),
-    *(fallback, per_recruit, combine, smooth, prepare),
+    *(fallback, per_recruit, combine, smooth, index, prepare),
     *(models, init, convert, check, simulate),
 )
 

@@ -72,7 +72,7 @@ def read_survey(
     path = None if isinstance(source, pd.DataFrame) else Path(source)
     given = {key: value for key, value in (settings or {}).items() if value is not None}
     if path and path.suffix.lower() == ".json":
-        model = read_survey_settings({**_read_json(path), **given}, path, cpue)
+        model = read_survey_settings({**read_json(path), **given}, path, cpue)
         return replace(
             model, name=path.resolve().parent.name if path.stem == "options" else path.stem
         )
@@ -182,7 +182,7 @@ def hashes(*sources: TableSource | None) -> dict[str, str]:
     return {path.name: hashlib.sha256(read_bytes(path)).hexdigest() for path in paths}
 
 
-def _read_json(path: Path) -> dict[str, Any]:
+def read_json(path: Path) -> dict[str, Any]:
     try:
         settings = json.loads(decode(path, read_bytes(path)))
     except json.JSONDecodeError as error:

@@ -44,6 +44,14 @@ class Band:
     width: int
 
 
+class BlockForm(NamedTuple):
+    """For random parameters that come last, and whose Hessian the model can write out."""
+
+    objective: Callable[..., Any]  # of x and data; it may leave out what none of them changes
+    hessian: Callable[..., Any]  # `Blocks` for each independent group; with `clipped`, definite
+    of_the_mean: Int[np.ndarray, " parameter"]  # fixed ones that hardly change that Hessian
+
+
 @dataclass(frozen=True, eq=False)
 class Process:
     """u[t] = correlation * u[t-1] + N(0, sd²), with parameters named by their positions.
@@ -92,6 +100,7 @@ class RandomEffects:
     processes: tuple[Process, ...] = ()
     exact: bool = False  # automatic derivatives, even where `processes` would have differences
     band: Band | None = None  # of their Hessian, which is otherwise dense
+    blocks: BlockForm | None = None  # or its dense blocks
     part: Int[np.ndarray, " parameter"] | None = None  # labels independent parts of the objective
     zero: Float[np.ndarray, " parameter"] | None = None  # for a log SD on its lower bound; or NaN
     unconstrained: "Problem | None" = None  # without the constraint of a profile

@@ -11,7 +11,8 @@ STATION = ["year", "stratum", "station"]
 
 def stations_of(hauls: pd.DataFrame) -> pd.DataFrame:
     """A row for each station in each year, with the area that it stands for."""
-    stations = hauls.groupby(STATION, as_index=False)[["district", "area"]].first()
+    kept = hauls.columns.intersection(["district", "area", "latitude", "longitude"])
+    stations = hauls.groupby(STATION, as_index=False)[list(kept)].first()
     count = stations.groupby(["year", "stratum"])["station"].transform("size")
     return stations.assign(expansion=stations["area"] / count)
 
@@ -36,6 +37,13 @@ def at_stations(crab: pd.DataFrame, hauls: pd.DataFrame, retows: str) -> pd.Data
     weight = np.where(crab["sex"] == "female", per_area[True][haul], per_area[False][haul])
     placed = crab.assign(station=station[haul], stands_for=weight * crab["sampling_factor"])
     return placed[(haul >= 0) & (weight > 0)]
+
+
+def station_densities(
+    stations: pd.DataFrame, crab: pd.DataFrame, amounts: np.ndarray
+) -> Float[np.ndarray, " station"]:
+    """`crab` comes from `at_stations`. A station that no crab names has a density of zero."""
+    return np.bincount(crab["station"], amounts * crab["stands_for"], len(stations))
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,7 @@ from crabjax.preparation.growth import growth_tables
 from crabjax.preparation.maturity import maturity_tables
 from crabjax.preparation.recipe import Fishery, ModelIndex, Recipe, SideBySide, Survey, Units
 from crabjax.preparation.side_by_side import side_by_side_tables
+from crabjax.preparation.spatial import spatial_tables
 from crabjax.preparation.survey import survey_tables
 from crabjax.store.files import csv_text, digest, plain, to_json, write_new_folder
 from crabjax.store.folder import FORMAT_VERSION, MANIFEST
@@ -168,6 +169,9 @@ class Steps:
             crab = biology.described(crab)
             if survey.indices or survey.size_compositions:
                 yield survey_tables(name, survey, biology, stations, crab, self.seed)
+            for series, spatial in survey.spatial_indices.items():
+                grid = None if spatial.grid is None else self.find(spatial.grid)
+                yield spatial_tables(series, spatial, biology, stations, crab, grid, self.seed)
             if survey.side_by_side:
                 paired, beside = self._beside(survey.side_by_side, stations)
                 both = (crab, biology.described(beside))
@@ -189,7 +193,7 @@ class Steps:
 
     def _survey(self, survey: Survey) -> tuple[pd.DataFrame, pd.DataFrame]:
         strata = None if survey.strata is None else self.find(survey.strata)
-        hauls = field_data.read_hauls(self.find(survey.hauls), strata)
+        hauls = field_data.read_hauls(self.find(survey.hauls), strata, bool(survey.spatial_indices))
         crab = field_data.read_specimens(self.find(survey.specimens), hauls)
         source = hauls.attrs["source"]
         if survey.districts is not None:

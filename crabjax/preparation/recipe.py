@@ -11,6 +11,7 @@ from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, model_v
 from crabjax.model.observations import check_edges
 from crabjax.model.sections import regular_edges
 from crabjax.model.settings import Maturity, Ranges, Rules, Settings, Sex, Shell
+from crabjax.model.survey.hauls import FieldSettings
 
 MOST_BINS = 300
 MOST_REPLICATES = 20_000
@@ -94,6 +95,13 @@ class Selection(Part):
 class Total(Selection):
     measure: Measure = "biomass"
     """Whether crab are weighed or counted."""
+
+
+class SpatialIndex(FieldSettings, Total):
+    """A total by a spatio-temporal model of the stations. Areas must be in square nautical miles."""
+
+    grid: Table | None = None
+    """A table of the cells to sum. By default they are near the stations, with the strata's area."""
 
 
 class Sizes(Selection):
@@ -185,6 +193,8 @@ class Survey(Part):
     """The coverage of the bootstrap's intervals."""
     indices: dict[Name, Total] = {}
     """The totals to estimate, by the name of each series."""
+    spatial_indices: dict[Name, SpatialIndex] = {}
+    """The totals to estimate by a spatio-temporal model, by the name of each series."""
     size_compositions: dict[Name, SurveySizes] = {}
     """The size compositions to estimate, by the name of each series."""
     maturity: Chelae | None = None
@@ -192,7 +202,8 @@ class Survey(Part):
 
     @model_validator(mode="after")
     def _makes_something(self) -> Self:
-        if not (self.indices or self.size_compositions or self.maturity or self.side_by_side):
+        totals = self.indices or self.spatial_indices
+        if not (totals or self.size_compositions or self.maturity or self.side_by_side):
             raise ValueError("name some 'indices', 'size_compositions' or other product to make")
         return self
 
@@ -305,7 +316,12 @@ class Recipe(Part):
         if self.mature_males == "ogive" and sum(bool(one.maturity) for one in surveys) != 1:
             raise ValueError("mature_males = 'ogive' needs 'maturity' in exactly one survey")
         series: dict[str, list[Any]] = {
-            "indices": [*(one.indices for one in surveys), self.cpue, self.model_indices],
+            "indices": [
+                *(one.indices for one in surveys),
+                *(one.spatial_indices for one in surveys),
+                self.cpue,
+                self.model_indices,
+            ],
             "catch": [one.catch for one in fisheries],
             "size_compositions": [
                 *(one.size_compositions for one in surveys),

@@ -8,7 +8,7 @@ from crabjax.errors import InputError
 from crabjax.model.ranges import as_ranges
 from crabjax.preparation.compositions import Composition, stacked
 from crabjax.preparation.crab import Biology, Tables, remark
-from crabjax.preparation.design import Year, by_stratum, years_of
+from crabjax.preparation.design import Year, by_stratum, station_densities, years_of
 from crabjax.preparation.recipe import Survey
 
 MOST_RESAMPLED = 50_000_000  # replicates times one year's stations
@@ -22,14 +22,11 @@ def survey_tables(
     crab: pd.DataFrame,
     seed: int,
 ) -> Tables:
-    """`crab` comes from `at_stations`. A station that no crab names has a density of zero."""
     _check_design(name, stations, survey.replicates)
     station, n_stations = crab["station"].to_numpy(), len(stations)
     densities = {
-        series: np.bincount(
-            station,
-            biology.amounts(series, crab, index, index.measure) * crab["stands_for"],
-            n_stations,
+        series: station_densities(
+            stations, crab, biology.amounts(series, crab, index, index.measure)
         )
         for series, index in survey.indices.items()
     }

@@ -123,9 +123,13 @@ def read_tows(source: TableSource, more: dict[str, Column] | None = None) -> pd.
     return hauls
 
 
-def read_hauls(source: TableSource, strata: TableSource | None) -> pd.DataFrame:
+def read_hauls(
+    source: TableSource, strata: TableSource | None, positions: bool = False
+) -> pd.DataFrame:
     """Every haul, with its stratum's `area`. That is NaN for a haul outside the strata."""
     more = {"stratum": _STRATUM, "area": _AREA, "district": label_column("DISTRICT")}
+    for name, most in (("latitude", 90), ("longitude", 360)) if positions else ():
+        more[name] = Column(name.upper(), aliases=(f"mid {name}",), minimum=-most, maximum=most)
     hauls = read_tows(source, more | {"kind": _optional("HAUL_TYPE")})
     if "stratum" not in hauls or ("area" not in hauls and strata is None):
         raise InputError(

@@ -35,8 +35,8 @@ class Mode(NamedTuple):
     nll: float  # infinite where no mode was found
     gradient: Float[np.ndarray, " parameter"]  # zero for random parameters
     x: Float[np.ndarray, " parameter"]  # random parameters are at their mode
-    factor: Array
-    inverse: Array  # of the Hessian: its `Diagonals` if banded, else all of it
+    factor: Any
+    inverse: Any  # of the Hessian: its `Diagonals` if banded, a `Posterior` if in blocks, or all
 
 
 class Marginal:

@@ -17,7 +17,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from crabjax.inference.checks import Check, listing
-from crabjax.inference.laplace.exact import Marginal, Mode
+from crabjax.inference.laplace import exact
+from crabjax.inference.laplace.blocked import BlockedMarginal
+from crabjax.inference.laplace.exact import Mode
 from crabjax.inference.problem import Band, Data, ParameterTable, Problem, RandomEffects
 
 LARGEST_GRADIENT = 1e-4
@@ -28,6 +30,8 @@ _FLAT = 1e-6
 _SETTLED = 1e-7
 _MOST_PROBLEMS = 50
 _MOST_PARAMETERS = 20_000
+
+Marginal = exact.Marginal | BlockedMarginal
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +111,7 @@ class LaplaceFit:
 def fit_laplace(problem: Problem, *, standard_errors: bool = True) -> LaplaceFit:
     """Estimate all the free fixed parameters at once, within their bounds."""
     table = problem.parameters
-    marginal = Marginal(problem)
+    marginal = _marginal_of(problem)
     free, at_zero = table.free & ~table.random, np.zeros(len(table.names), bool)
     part, zero = _parts(problem), np.nan if problem.random.zero is None else problem.random.zero
     x = np.where(free, np.clip(table.start, table.lower, table.upper), table.start)
@@ -123,9 +127,25 @@ def fit_laplace(problem: Problem, *, standard_errors: bool = True) -> LaplaceFit
 
     estimated = np.flatnonzero(free & ~at_bound)
     fit = LaplaceFit(marginal, point, estimated, at_bound, at_zero, None, None, None)
-    if not standard_errors:
-        return fit
-    hessian, sensitivity = _curvature(marginal, point, estimated, part)
+    return _with_errors(fit) if standard_errors else fit
+
+
+def examined(problem: Problem) -> LaplaceFit:
+    """The start values, judged and given standard errors as if they were the estimates."""
+    table, marginal = problem.parameters, _marginal_of(problem)
+    none, estimated = np.zeros(len(table.names), bool), np.flatnonzero(table.free & ~table.random)
+    return _with_errors(
+        LaplaceFit(marginal, marginal(table.start), estimated, none, none, None, None, None)
+    )
+
+
+def _marginal_of(problem: Problem) -> Marginal:
+    return exact.Marginal(problem) if problem.random.blocks is None else BlockedMarginal(problem)
+
+
+def _with_errors(fit: LaplaceFit) -> LaplaceFit:
+    estimated, part = fit.estimated, _parts(fit.marginal.problem)
+    hessian, sensitivity = _curvature(fit.marginal, fit.point, estimated, part)
     covariance, flattest = np.full_like(hessian, np.nan), None
     if estimated.size:
         values, vectors = np.linalg.eigh(np.nan_to_num(hessian))
@@ -170,15 +190,16 @@ class _Blocks:
 def _minimise(marginal: Marginal, point: Mode, blocks: _Blocks) -> Mode:
     """Projected Newton steps, with BFGS updates between costly Hessians."""
     table = marginal.problem.parameters
-    nudges, eye = blocks.nudges(), np.eye(blocks.width)
-    age, lifetime, decrement, length = 0, 1 + blocks.width // 3, np.inf, np.inf
+    form, eye = marginal.problem.random.blocks, np.eye(blocks.width)
+    nudged = ~np.isin(blocks.index[0], () if form is None else form.of_the_mean)
+    age, lifetime, decrement, length = 0, 1 + int(nudged.sum()) // 3, np.inf, np.inf
+    lifetime *= 1 if form is None else 3  # its evaluations are slow enough to ration
     for _ in range(_MOST_STEPS):
         gradient = blocks.take(point.gradient)
         if np.abs(gradient).max() < _SETTLED:
             break
         if age % lifetime == 0 and length > 0.03:
-            near = [blocks.take(marginal(blocks.moved(point.x, h)).gradient) for h in nudges]
-            hessian = _positive((np.stack(near, axis=-1) - gradient[..., None]) / _NUDGE)
+            hessian = _positive(_rough_hessian(marginal, point, blocks, nudged))
         moving = blocks.real & ~_pressed(point, table.lower, table.upper)[blocks.index]
         reduced = np.where(moving[:, :, None] & moving[:, None, :], hessian, eye)
         step = -np.linalg.solve(reduced, (gradient * moving)[..., None])[..., 0]
@@ -197,6 +218,20 @@ def _minimise(marginal: Marginal, point: Mode, blocks: _Blocks) -> Mode:
         hessian = _updated(hessian, step, blocks.take(better.gradient) - gradient)
         point, age, length = better, age + 1, np.abs(step).max()
     return point
+
+
+def _rough_hessian(
+    marginal: Marginal, point: Mode, blocks: _Blocks, nudged: np.ndarray
+) -> np.ndarray:
+    """By differences for the `nudged` members. A blocked form knows the rest well enough."""
+    hessian = np.zeros((len(blocks.index), blocks.width, blocks.width))
+    if isinstance(marginal, BlockedMarginal):
+        hessian[0] = marginal.rough_hessian(point)[np.ix_(blocks.index[0], blocks.index[0])]
+    for member, nudge in zip(np.flatnonzero(nudged), blocks.nudges()[nudged], strict=True):
+        near = blocks.take(marginal(blocks.moved(point.x, nudge)).gradient)
+        hessian[:, :, member] = (near - blocks.take(point.gradient)) / _NUDGE
+        hessian[:, member, ~nudged] = hessian[:, ~nudged, member]
+    return hessian
 
 
 def _pressed(point: Mode, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
@@ -240,9 +275,15 @@ def _curvature(
     size = len(point.x)
     blocks = _Blocks(np.isin(np.arange(size), estimated), part)
     hessian, sensitivity = np.zeros((len(estimated),) * 2), np.zeros((size, len(estimated)))
+    if not np.isfinite(point.nll):
+        return hessian + np.nan, sensitivity + np.nan
+    # One side is good to four digits, and halves the cost of a large model's errors.
+    if one_sided := isinstance(marginal, BlockedMarginal):
+        marginal.rough_hessian(point)  # which tells it how the mode follows each nudge
     for member, nudge in enumerate(blocks.nudges()):
-        up, down = (marginal(blocks.moved(point.x, sign * nudge)) for sign in (1, -1))
-        span = 2 * _NUDGE if np.isfinite(up.nll + down.nll) else np.nan
+        up = marginal(blocks.moved(point.x, nudge))
+        down = point if one_sided else marginal(blocks.moved(point.x, -nudge))
+        span = (2 - one_sided) * _NUDGE if np.isfinite(up.nll + down.nll) else np.nan
         nudged = blocks.index[blocks.real[:, member], member]
         follows = part[:, None] == part[nudged]
         columns = np.searchsorted(estimated, nudged)

@@ -1,0 +1,1 @@
+"""A survey index from hauls, with Gaussian fields in space and time, as in sdmTMB."""

@@ -1,0 +1,192 @@
+"""Fit the fields, and give the index with its standard errors and its bias correction."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from crabjax.errors import InputError, unknown
+from crabjax.inference.execution.programs import compiled
+from crabjax.inference.laplace.small_fit import LaplaceFit, examined, fit_laplace
+from crabjax.inference.problem import Data, Problem
+from crabjax.model.survey.hauls import HaulModel
+from crabjax.spatial.problem import Structure, build_problem
+
+_Z = 1.96
+
+
+@dataclass(frozen=True, eq=False)
+class FieldFit:
+    model: HaulModel
+    laplace: LaplaceFit
+
+    @classmethod
+    def of(cls, model: HaulModel, start: Mapping[str, float], fitted: bool = True) -> "FieldFit":
+        """If it is not `fitted`, everything is found at the `start`."""
+        problem = build_problem(model)
+        table, x = problem.parameters, problem.parameters.start.copy()
+        names = table.names[: int(table.random.argmax())]
+        for name, value in start.items():
+            if name not in names:
+                raise InputError(f"{model.name}: {unknown('parameter', name, names)}")
+            x[names.index(name)] = value
+        if not fitted:
+            return cls(model, examined(problem.starting_at(x)))
+        found = fit_laplace(problem.starting_at(x))
+        if (idle := np.isin(table.names, _idle(found))).any():
+            table = replace(table, start=found.x, phase=table.phase * ~idle)
+            found = fit_laplace(replace(problem, parameters=table))
+        return cls(model, found)
+
+    @property
+    def problem(self) -> Problem:
+        return self.laplace.marginal.problem
+
+    @property
+    def structure(self) -> Structure:
+        return structure_in(self.problem)
+
+    def run(self, build: Callable[[Problem], Callable[..., Any]], *args: Any) -> Any:
+        args = (*args, self.laplace.marginal.data)  # type: ignore[union-attr]
+        return jax.device_get(compiled(self.problem, build, args)(*args))
+
+    @cached_property
+    def parameters(self) -> pd.DataFrame:
+        fit, count = self.laplace, int(self.problem.parameters.random.argmax())
+        se = np.full(count, np.nan)
+        se[fit.estimated] = (
+            np.sqrt(np.diag(fit.covariance)) if fit.covariance is not None else np.nan
+        )
+        columns = {"estimate": fit.x[:count], "se": se, "gradient": fit.point.gradient[:count]}
+        return pd.DataFrame({"name": self.problem.parameters.names[:count], **columns})
+
+    @cached_property
+    def _derived(self) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], np.ndarray]:
+        """Their values and standard errors, and the covariance of the index."""
+        values, slopes = self.run(_with_slopes, self.laplace.x)
+        errors = {name: np.full(value.shape, np.nan) for name, value in values.items()}
+        index = np.full((values["index"].size,) * 2, np.nan)
+        if np.isfinite(self.laplace.nll):
+            covariance, first = self.laplace.covariance_of(slopes), 0
+            for name in sorted(values):
+                own = slice(first, first := first + values[name].size)
+                errors[name] = np.sqrt(np.diag(covariance)[own]).reshape(values[name].shape)
+                index = covariance[own, own] if name == "index" else index
+        return values, errors, index
+
+    @cached_property
+    def derived(self) -> pd.DataFrame:
+        values, errors, _ = self._derived
+        rows = [
+            (name + f".{n + 1}" * (len(values[name]) > 1), values[name][n], errors[name][n])
+            for n in range(2)
+            for name in ("range", "sd_spatial", "sd_spatiotemporal", "rho")
+            if n < len(values.get(name, ()))
+        ]
+        rows += [(k, values[k][0], errors[k][0]) for k in ("phi", "power") if len(values[k])]
+        return pd.DataFrame(rows, columns=["name", "estimate", "se"])
+
+    @cached_property
+    def densities(self) -> Float[np.ndarray, "year cell"]:
+        """Corrected for bias, so that they add up to the corrected index."""
+        if (around := self.laplace.point.inverse) is None:
+            return np.full((len(self.problem.years), len(self.model.grid)), np.nan)
+        return self.run(_corrected, self.laplace.x, tuple(around.covariance), around.shift)
+
+    @cached_property
+    def index(self) -> pd.DataFrame:
+        """The whole grid is the region "". The limits are about the corrected index."""
+        values, errors, _ = self._derived
+        estimate, corrected = values["index"], self.densities @ self.problem.data["areas"]
+        log_se, regions = errors["index"] / estimate, ["", *self.model.regions]
+        keys = pd.MultiIndex.from_product([self.problem.years, regions], names=["year", "region"])
+        columns = {"estimate": estimate, "log_se": log_se, "bias_corrected": corrected}
+        columns |= {
+            "lower": corrected * np.exp(-_Z * log_se),
+            "upper": corrected * np.exp(_Z * log_se),
+        }
+        table = pd.DataFrame(
+            {name: own.ravel() for name, own in columns.items()}, keys
+        ).reset_index()
+        table.insert(2, "surveyed", table["year"].isin(self.model.hauls["year"]))
+        return table
+
+    @cached_property
+    def covariance(self) -> pd.DataFrame:
+        """Between the logarithms of each year's whole index."""
+        values, _, covariance = self._derived
+        step, whole, years = values["index"].shape[1], values["index"][:, 0], self.problem.years
+        table = pd.DataFrame(
+            covariance[::step, ::step] / np.outer(whole, whole), columns=list(map(str, years))
+        )
+        return table.assign(year=years)[["year", *table]]
+
+
+def structure_in(problem: Problem) -> Structure:
+    return problem.terms.__self__  # type: ignore[attr-defined]
+
+
+def _idle(fit: LaplaceFit) -> list[str]:
+    """Parameters that describe only fields whose SD went to zero."""
+    table, idle = fit.marginal.problem.parameters, []
+    taus = {
+        n: x >= top
+        for n, x, top in zip(table.names, fit.x, table.upper, strict=True)
+        if "ln_tau" in n
+    }
+    for end in ("", ".1", ".2"):
+        own = [gone for name, gone in taus.items() if name.endswith(end)]
+        idle += [f"ln_kappa{end}"] * all(own) + [f"rho_link{end}"] * bool(
+            taus.get(f"ln_tau_spatiotemporal{end}")
+        )
+    return idle + ["h1", "h2"] * all(taus.values())
+
+
+def _with_slopes(problem: Problem) -> Callable[..., Any]:
+    def find(x: Array, data: Data) -> tuple[Any, Array]:
+        def flat(x: Array) -> tuple[Array, Any]:
+            values = problem.derived(x, data)
+            return jnp.concatenate([values[name].ravel() for name in sorted(values)]), values
+
+        joined, pull, values = jax.vjp(flat, x, has_aux=True)
+        return values, jax.lax.map(lambda row: pull(row)[0], jnp.eye(len(joined)))
+
+    return find
+
+
+def _corrected(problem: Problem) -> Callable[..., Any]:
+    """The mean of each cell's density over the fields' uncertainty, to second order.
+
+    That is the epsilon correction of Thorson and Kristensen (2016), in closed form.
+    """
+    structure = structure_in(problem)
+    family, count, size = structure.family, structure.years, structure.vertices
+
+    def corrected(x: Array, covariance: Any, shift: Array, data: Data) -> Array:
+        own, _, border, shared = covariance
+        if count and structure.spatial:
+            own = own + border + border.mT + shared[:, None]
+        together = own if count else shared[:, None]  # of the sum of the fields
+        values, cells = structure.values(x), data["cells"]
+        moved = structure.values(jnp.pad(shift, (len(x) - len(shift), 0)))
+        rows = size * np.arange(family.width)[:, None] + cells["corners"][:, None]
+
+        def in_year(year: Data) -> Array:
+            eta, change = (structure.eta(one, cells | year) for one in (values, moved))
+            near = together[:, year["year"]][:, rows[..., None, None], rows[:, None, None]]
+            spread = jnp.einsum("gcaibj,ci,cj->cgab", near, cells["shares"], cells["shares"])
+            bends = jax.vmap(jax.hessian(family.density))(eta).reshape(
+                -1, *[family.groups, family.width] * 2
+            )
+            mean, first = jax.jvp(family.density, (eta,), (change,))
+            return mean + first + jnp.einsum("cgagb,cgab->c", bends, spread) / 2
+
+        return jax.lax.map(in_year, data["reported"])
+
+    return corrected

@@ -1,0 +1,316 @@
+"""A model of hauls as a `Problem`, whose random parameters are the fields at the vertices."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from crabjax.inference.laplace.blocks import Blocks
+from crabjax.inference.problem import BlockForm, Data, ParameterTable, Problem, RandomEffects
+from crabjax.model.survey.hauls import HaulModel
+from crabjax.spatial import fields
+from crabjax.spatial.families import FAMILIES, Shape
+
+TERMS = ("hauls", "fields")
+SMALLEST_SD = 1e-3
+_CERTAIN = 15.0  # the logit of a year in which every haul had a catch
+Values = dict[str, Array]
+
+
+@dataclass(frozen=True)
+class Structure:
+    """Everything that the compiled programs depend on, besides the shapes of the data."""
+
+    family_name: str
+    form: str  # of the yearly fields
+    spatial: bool
+    anisotropy: bool
+    levels: int  # year effects, or the one intercept
+    covariates: int
+    years: int  # with a field
+    vertices: int
+
+    @property
+    def family(self) -> Any:
+        return FAMILIES[self.family_name]
+
+    @property
+    def predictors(self) -> int:
+        return self.family.groups * self.family.width
+
+    @cached_property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Of each part of x, in order."""
+        count, family = self.predictors, self.family
+        return {
+            "h": (2 * self.anisotropy,),
+            "beta": (count, self.levels + self.covariates),
+            "ln_tau_spatial": (count * self.spatial,),
+            "ln_tau_spatiotemporal": (count * bool(self.years),),
+            "ln_kappa": (count,),
+            "rho_link": (count * (self.form == "ar1"),),
+            "power_link": (1 * (self.family_name == "tweedie"),),
+            "ln_phi": (1,),
+            "fields": (family.groups, self.years + self.spatial, family.width, self.vertices),
+        }
+
+    def values(self, x: Any) -> Values:
+        """By name. The fields are [predictor, year, vertex], with the spatial one last."""
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes.values()]).tolist()
+        parts = zip(self.shapes.items(), [0, *ends], ends, strict=False)
+        found = {name: x[start:end].reshape(shape) for (name, shape), start, end in parts}
+        found["fields"] = found["fields"].swapaxes(1, 2).reshape(self.predictors, -1, self.vertices)
+        return found
+
+    def shape(self, values: Values) -> Shape:
+        return Shape(jnp.exp(values["ln_phi"][0]), *(1 + jax.nn.sigmoid(values["power_link"])))
+
+    def at_vertices(self, values: Values) -> Float[Array, "predictor year vertex"]:
+        """The sum of the fields. Without yearly ones there is one year."""
+        yearly, shared = jnp.split(values["fields"], [self.years], 1)
+        return yearly + shared if self.years and self.spatial else yearly if self.years else shared
+
+    def eta(self, values: Values, places: Data) -> Float[Array, "place predictor"]:
+        """`level` and `year` are a position for each place, or one for them all."""
+        levels, slopes = jnp.split(values["beta"].T, [self.levels])
+        around = self.at_vertices(values).transpose(1, 2, 0)[
+            places["year"][..., None], places["corners"]
+        ]
+        fixed = levels[places["level"]] + places["covariates"] @ slopes
+        return fixed + (places["shares"][..., None] * around).sum(1)
+
+    def by_haul(self, x: Array, data: Data) -> Float[Array, " haul"]:
+        """Minus the log density of each haul, whatever its weight."""
+        values, hauls = self.values(x), data["hauls"]
+        shape, caught = self.shape(values), data["caught"]
+        kernel = self.family.kernel(self.eta(values, hauls), hauls["y"], hauls["offset"], shape)
+        return kernel.at[caught].add(self.family.constant(hauls["y"][caught], shape))
+
+    def terms(self, x: Array, data: Data) -> Array:
+        values, mass = self.values(x), data["mesh"]["mass"]
+        operator, (log_tau, steps) = self._operator(values, data), self._in_time(values)
+        roots = jnp.diagonal(jnp.linalg.cholesky(operator), axis1=1, axis2=2)
+        of_space = (4 * jnp.log(roots).sum() - self.predictors * jnp.log(mass).sum()) * steps.shape[
+            1
+        ]
+        of_time = 2 * (log_tau.sum() + jnp.log(jnp.diagonal(steps, axis1=1, axis2=2)).sum())
+        constant = values["fields"].size * np.log(2 * np.pi) - of_space - self.vertices * of_time
+        hauls = data["hauls"]["weight"] @ self.by_haul(x, data)
+        return jnp.stack([hauls, self._roughness(values, data) + constant / 2])
+
+    def objective(self, x: Array, data: Data) -> Array:
+        """The same, without what no field changes."""
+        values, hauls = self.values(x), data["hauls"]
+        kernel = self.family.kernel(
+            self.eta(values, hauls), hauls["y"], hauls["offset"], self.shape(values)
+        )
+        return hauls["weight"] @ kernel + self._roughness(values, data)
+
+    def hessian(self, x: Array, data: Data, clipped: Any = None) -> Blocks:
+        """By the fields, for each group. With `clipped`, no haul adds negative curvature."""
+        values, hauls, (groups, width) = (
+            self.values(x),
+            data["hauls"],
+            (self.family.groups, self.family.width),
+        )
+        bend = jax.vmap(jax.hessian(self.family.kernel), (0, 0, 0, None))
+        bends = bend(self.eta(values, hauls), hauls["y"], hauls["offset"], self.shape(values))
+        if clipped is not None and width == 2:
+            bends += clipped * jnp.maximum(-_least_eigenvalue(bends), 0)[:, None, None] * np.eye(2)
+        bends = jnp.einsum(
+            "hgagb,h->ghab", bends.reshape(-1, groups, width, groups, width), hauls["weight"]
+        )
+
+        # Each haul adds to the block of its year, at its three vertices in each predictor.
+        size = width * self.vertices
+        rows = (self.vertices * np.arange(width)[:, None] + hauls["corners"][:, None]).reshape(
+            -1, 3 * width
+        )
+        added = jnp.einsum("ghab,hi,hj->ghaibj", bends, hauls["shares"], hauls["shares"])
+        places = (hauls["year"][:, None, None] * size + rows[:, :, None]) * size + rows[:, None]
+        seen = jnp.zeros((groups, max(self.years, 1) * size * size))
+        seen = (
+            seen.at[:, places.ravel()]
+            .add(added.reshape(groups, -1))
+            .reshape(groups, -1, size, size)
+        )
+
+        operator, (log_tau, steps) = self._operator(values, data), self._in_time(values)
+        precision = (operator / data["mesh"]["mass"]) @ operator
+        scaled = jnp.exp(log_tau)[:, :, None] * steps
+        in_time = scaled.mT @ scaled
+
+        def prior(weights: Float[Array, "predictor block"]) -> Array:
+            each = (weights[:, :, None, None] * precision[:, None]).reshape(
+                groups, width, -1, *precision.shape[1:]
+            )
+            whole = (
+                each.transpose(0, 2, 1, 3, 4)[:, :, :, :, None] * np.eye(width)[:, None, :, None]
+            )
+            return whole.reshape(groups, -1, size, size)
+
+        own, count, shared = (
+            jnp.diagonal(in_time, axis1=1, axis2=2),
+            self.years,
+            size * self.spatial,
+        )
+        following = jnp.pad(jnp.diagonal(in_time, 1, 1, 2), ((0, 0), (0, 1)))[:, :count]
+        corner = seen.sum(1) + prior(own[:, -1:])[:, 0]
+        return Blocks(
+            seen[:, :count] + prior(own[:, :count]) if count else seen[:, :0],
+            prior(following) if self.form in ("ar1", "rw") else None,
+            seen[:, :count, :, :shared],
+            corner[:, :shared, :shared],
+        )
+
+    def derived(self, x: Array, data: Data) -> Values:
+        """The index by year and region, with the whole grid first; and what describes the fields."""
+        values, log_kappa = self.values(x), self.values(x)["ln_kappa"]
+
+        def total(year: Data) -> Array:
+            return self.family.density(self.eta(values, data["cells"] | year)) @ data["areas"]
+
+        found = {
+            "index": jax.lax.map(total, data["reported"]),
+            "range": fields.field_range(log_kappa),
+        }
+        for kind in ("spatial", "spatiotemporal"):
+            if (log_tau := values[f"ln_tau_{kind}"]).size:
+                found[f"sd_{kind}"] = fields.field_sd(log_tau, log_kappa)
+        found |= {"rho": jnp.tanh(values["rho_link"] / 2), "phi": jnp.exp(values["ln_phi"])}
+        return found | {"power": 1 + jax.nn.sigmoid(values["power_link"])}
+
+    def _operator(self, values: Values, data: Data) -> Array:
+        h = values["h"] if self.anisotropy else jnp.zeros(2)
+        return fields.operator(data["mesh"], jnp.exp(values["ln_kappa"]), h)
+
+    def _in_time(self, values: Values) -> tuple[Array, Array]:
+        """Each field's log τ, and what makes them independent. The spatial one already is."""
+        rho = jnp.tanh(values["rho_link"] / 2) if self.form == "ar1" else jnp.zeros(self.predictors)
+        steps = jnp.pad(
+            fields.whitener(self.years, self.form, rho), ((0, 0), *[(0, 1 * self.spatial)] * 2)
+        )
+        log_tau = [
+            *[values["ln_tau_spatiotemporal"]] * self.years,
+            *[values["ln_tau_spatial"]] * self.spatial,
+        ]
+        return jnp.stack(log_tau, 1), steps + np.diag(np.arange(len(log_tau)) == self.years)
+
+    def _roughness(self, values: Values, data: Data) -> Array:
+        log_tau, steps = self._in_time(values)
+        white = (
+            jnp.exp(log_tau)[:, :, None] * (steps @ values["fields"]) @ self._operator(values, data)
+        )
+        return (white**2 / data["mesh"]["mass"]).sum() / 2
+
+
+def _least_eigenvalue(pairs: Float[Array, "haul 2 2"]) -> Array:
+    a, b, c = pairs[:, 0, 0], pairs[:, 0, 1], pairs[:, 1, 1]
+    return (a + c) / 2 - jnp.hypot((a - c) / 2, b)
+
+
+def structure_of(model: HaulModel) -> Structure:
+    options, years = model.options, len(model.options.model_years or ())
+    levels = model.hauls["year"].nunique() if options.year_effects else 1
+    forms = (options.family, options.spatiotemporal, options.spatial, options.anisotropy)
+    years *= options.spatiotemporal != "off"
+    return Structure(*forms, levels, len(options.covariates), years, len(model.mesh.vertices))
+
+
+def build_problem(model: HaulModel) -> Problem:
+    structure, options, hauls = structure_of(model), model.options, model.hauls
+    surveyed = np.unique(hauls["year"])
+
+    def when(years: Any) -> Data:
+        level = np.searchsorted(surveyed, years) * options.year_effects
+        return {
+            "level": level,
+            "year": np.searchsorted(options.model_years or (), years) * bool(structure.years),
+        }
+
+    def where(table: pd.DataFrame) -> Data:
+        corners, shares = model.mesh.locate(table[["x", "y"]].to_numpy())
+        return {
+            "corners": corners,
+            "shares": shares,
+            "covariates": table[list(options.covariates)].to_numpy(float),
+        }
+
+    y = hauls["response"].to_numpy(float)
+    seen = {
+        "y": y,
+        "offset": np.log(hauls["area_swept"].to_numpy(float)),
+        "weight": np.ones(len(y)),
+    }
+    inside = [np.ones(len(model.grid)), *(model.grid["region"] == name for name in model.regions)]
+    data = {
+        "mesh": fields.mesh_data(model.mesh),
+        "hauls": when(hauls["year"]) | where(hauls) | seen,
+        "caught": np.flatnonzero(y > 0),
+        "cells": where(model.grid),
+        "areas": model.grid["area"].to_numpy(float)[:, None] * np.transpose(inside),
+        "reported": when(options.index_years),
+    }
+    table = _parameters(model, structure)
+    of_the_mean = np.sort(structure.values(np.arange(len(table.names)))["beta"].ravel())
+    random = RandomEffects(blocks=BlockForm(structure.objective, structure.hessian, of_the_mean))
+    functions = (TERMS, structure.terms, structure.derived, tuple(options.index_years or ()))
+    return Problem(repr(structure), table, data, *functions, random=random)
+
+
+def _parameters(model: HaulModel, structure: Structure) -> ParameterTable:
+    """With sdmTMB's names. The start is each year's mean, under fields with an SD of about 1."""
+    hauls, options, count = model.hauls, model.options, structure.predictors
+    density, years = hauls["response"] / hauls["area_swept"], np.unique(hauls["year"])
+    level = hauls["year"] * options.year_effects
+    present = (density > 0).groupby(level).mean().clip(0.02, 0.98).to_numpy()
+    logs = np.log(density.where(density > 0))
+    typical = logs.groupby(level).mean().to_numpy()
+    groups = np.log(-np.log1p(-present)) - np.log(hauls["area_swept"]).mean()
+    means = {
+        "tweedie": [typical + np.log(present)],
+        "delta-gamma": [np.log(present / (1 - present)), typical],
+    }.get(options.family, [groups, typical + np.log(present) - groups])
+
+    extent = float(np.linalg.norm(np.ptp(hauls[["x", "y"]].to_numpy(), axis=0)))
+    log_kappa = np.log(np.sqrt(8) / (extent / 5))
+    log_tau = -log_kappa - np.log(4 * np.pi) / 2
+    # At a power of 1.5, this dispersion gives a typical haul the share of zeros that was seen.
+    catch = np.exp(np.log(hauls["response"][density > 0]).mean())
+    phi = 2 * np.sqrt(catch) / -np.log1p(-max(present.mean(), 0.5)) if count == 1 else 1.0
+    levels = [f"year_{year}" for year in years] if options.year_effects else ["intercept"]
+    rows = [(name, 0.0, -5.0, 5.0) for name in ("h1", "h2")[: 2 * options.anisotropy]]
+    ends = [f".{n + 1}" * (count > 1) for n in range(count)]
+    for end, own in zip(ends, means, strict=True):
+        top = (
+            _CERTAIN
+            if (options.family, end) == ("delta-gamma", ".1") and options.year_effects
+            else np.inf
+        )
+        rows += [(name + end, start, -np.inf, top) for name, start in zip(levels, own, strict=True)]
+        rows += [(name + end, 0.0, -np.inf, np.inf) for name in options.covariates]
+    for name, start, low, high in (
+        ("ln_tau_spatial", log_tau, log_tau - 8, log_tau - np.log(SMALLEST_SD)),
+        ("ln_tau_spatiotemporal", log_tau + 0.5, log_tau - 8, log_tau - np.log(SMALLEST_SD)),
+        ("ln_kappa", log_kappa, log_kappa - 4, log_kappa + 5),
+        ("rho_link", 0.5, -9, 9),
+        ("power_link", 0.0, -5, 5),
+        ("ln_phi", np.log(phi), -np.inf, np.inf),
+    ):
+        own_ends = ends if name not in ("power_link", "ln_phi") else [""]
+        rows += [(name + end, start, low, high) for end in own_ends if structure.shapes[name][0]]
+    fixed = len(rows)
+    rows += [
+        (f"field[{n}]", 0.0, -np.inf, np.inf) for n in range(math.prod(structure.shapes["fields"]))
+    ]
+    names, *columns = zip(*rows, strict=True)
+    start, lower, upper = np.array(columns, float)
+    return ParameterTable(
+        names, start, lower, upper, np.ones(len(rows), int), np.arange(len(rows)) >= fixed
+    )
