@@ -63,7 +63,8 @@ def speed():
         )
         print(
             f"{case.name}: {ours:.0f} CPU s, {time.perf_counter() - began:.0f} s by the clock, "
-            f"{used.ru_maxrss / 1e6:.2f} GB, status {status}; sdmTMB {theirs:.0f} CPU s, so {ours / theirs:.2f}"
+            f"{used.ru_maxrss / 1e6:.2f} GB, status {status}; "
+            f"sdmTMB {theirs:.0f} CPU s, so {ours / theirs:.2f}"
         )
 
 
@@ -82,7 +83,8 @@ def years():
             fit = FieldFit.of(model, {})
         whole, evaluations = time.process_time() - began, fit.laplace.marginal.evaluations
         print(
-            f"{count} years: {one:.3f} CPU s an evaluation; {whole:.1f} s and {evaluations} in the fit"
+            f"{count} years: {one:.3f} CPU s an evaluation; "
+            f"{whole:.1f} s and {evaluations} in the fit"
         )
 
 

@@ -17,6 +17,7 @@ _THROUGH_THE_API = {
     "report",
     "results",
     "safe",
+    "test_index",
     "store",
 }
 _THROUGH_THE_API |= {"test_studies"}

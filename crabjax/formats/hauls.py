@@ -229,8 +229,8 @@ def _grid(
             else "Are both in km, in one UTM zone?"
         )
         raise InputError(
-            f"{locate(grid, grid.index[apart.argmax()])}: this cell is {apart.max():,.0f} km from the "
-            f"nearest haul of {hauls.attrs['source']}, and most others are far too. {hint}"
+            f"{locate(grid, grid.index[apart.argmax()])}: this cell is {apart.max():,.0f} km "
+            f"from the nearest haul of {hauls.attrs['source']}, and most are far. {hint}"
         )
     for name in options.covariates:
         low, high = hauls[name].min(), hauls[name].max()
@@ -283,8 +283,8 @@ def _require_room(vertices: int, options: IndexOptions, origin: str) -> None:
     )
     if vertices > MOST_VERTICES or needed > present:
         raise InputError(
-            f"{origin} has {vertices:,} vertices or more, which need about {needed / 1e9:,.1f} GB of "
-            f"memory. This machine has {present / 1e9:,.1f} GB, and the limit is "
+            f"{origin} has {vertices:,} vertices or more, which need about {needed / 1e9:,.1f} GB "
+            f"of memory. This machine has {present / 1e9:,.1f} GB, and the limit is "
             f"{MOST_VERTICES:,} vertices. Use fewer knots."
         )
 

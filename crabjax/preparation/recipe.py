@@ -98,10 +98,10 @@ class Total(Selection):
 
 
 class SpatialIndex(FieldSettings, Total):
-    """A total by a spatio-temporal model of the stations. Areas must be in square nautical miles."""
+    """A total by a spatio-temporal model. The hauls' areas must be in square nautical miles."""
 
     grid: Table | None = None
-    """A table of the cells to sum. By default they are near the stations, with the strata's area."""
+    """A table of the cells to sum. By default they lie near the stations."""
 
 
 class Sizes(Selection):

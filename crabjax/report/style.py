@@ -80,7 +80,7 @@ def label(axes: Axes, x: str, y: str) -> None:
 
 
 def whole_numbers(axes: Axes) -> None:
-    axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
+    axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))
 
 
 def amounts(axes: Axes, from_zero: bool = True) -> None:

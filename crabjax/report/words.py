@@ -7,6 +7,7 @@ SYMBOL = re.compile(r"(?<![\w$])([BFT])_(MSY|OFL|max|min)(?![\w$])")
 
 _NAME = re.compile(r"(?<![\w$\\])([A-Za-z]\w*)(?![\w$])(?:\[([\w ]+)\])?")
 _CAPITALS = {"abc", "adfg", "bsfrf", "cpue", "mfb", "mmb", "msst", "msy", "nmfs", "ofl", "tac"}
+_SHOUTED = {"MALE", "FEMALE", "IMMATURE", "MATURE"}  # by TCSAM02
 _SYMBOLS = {"b_msy": "B_MSY", "f_msy": "F_MSY", "f_ofl": "F_OFL", "f_max": "F_max"}
 
 
@@ -24,7 +25,8 @@ def words(text: object) -> str:
 
 def path_words(name: object) -> str:
     """For a component of the objective or a part of the OFL, such as `catch/pot_retained`."""
-    parts = [words(part) for part in str(name).split("/") if not part.startswith("ALL_")]
+    parts = [part for part in str(name).split("/") if not part.startswith("ALL_")]
+    parts = [part.lower() if part in _SHOUTED else words(part) for part in parts]
     return ": ".join([parts[0], ", ".join(parts[1:])]) if len(parts) > 1 else words(name)
 
 

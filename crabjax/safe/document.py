@@ -5,9 +5,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
 from crabjax.report.items import Plot, slug
 
 CITATION = re.compile("\ue000([^\ue001]*)\ue001")  # characters that no font gives a meaning
+_LINE = 108  # characters of a table's text across a page
 KINDS = {"tbl": "Table", "fig": "Figure"}
 
 
@@ -83,14 +86,16 @@ class Table:
     @property
     def shares(self) -> list[float]:
         """Of the page's width. A column has room for its longest word, and then for its text."""
-        wanted = []
-        for heading, cells in self.columns.items():
+        least, wanted = np.zeros((2, len(self.columns)))
+        for place, (heading, cells) in enumerate(self.columns.items()):
             texts = [str(cell) for cell in cells]
-            word = max(map(len, " ".join([heading, *texts]).split()), default=1)
-            wanted.append(
-                2.5 + max(6, min(word, 24), min(max(map(len, texts), default=0), 50) * 0.8)
+            least[place] = 4 + min(
+                max(map(len, " ".join([heading, *texts]).split()), default=1), 24
             )
-        return [one / sum(wanted) for one in wanted]
+            wanted[place] = max(least[place], 3 + min(max(map(len, texts), default=0), 50))
+        spare = np.clip((_LINE - least.sum()) / max((wanted - least).sum(), 1), 0, 1)
+        widths = least + spare * (wanted - least)
+        return (widths / widths.sum()).tolist()
 
 
 @dataclass(frozen=True)

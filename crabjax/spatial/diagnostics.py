@@ -89,11 +89,14 @@ def checks(fit: FieldFit, tables: Mapping[str, pd.DataFrame]) -> Iterator[Check]
         yield caution(
             "bounds", f"At a bound: {listing(bounded)}.", "Standard errors treat it as known."
         )
+    if len(held := fit.parameters["name"][~fit.problem.parameters.free[: len(fit.parameters)]]):
+        finding = f"The data do not determine {listing(held)}."
+        yield caution("uninformed", finding, "Each is held where it lay. Try a simpler model.")
     spacing = fit.model.mesh.spacing(fit.model.hauls[["x", "y"]].to_numpy())
     if (
         shortest := derived[derived.index.str.startswith("range")].min()
     ) < _SHORTEST_RANGE * spacing:
-        finding = f"A range of {shortest:.3g} km is short for a mesh with vertices {spacing:.3g} km apart."
+        finding = f"A range of {shortest:.3g} km is short for vertices {spacing:.3g} km apart."
         yield caution("short_range", finding, "The index may depend on the mesh. Try more knots.")
     if len(
         years := whole["year"][whole["bias_corrected"] > _LARGEST_CORRECTION * whole["estimate"]]

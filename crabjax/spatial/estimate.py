@@ -13,12 +13,13 @@ from jaxtyping import Array, Float
 
 from crabjax.errors import InputError, unknown
 from crabjax.inference.execution.programs import compiled
-from crabjax.inference.laplace.small_fit import LaplaceFit, examined, fit_laplace
+from crabjax.inference.laplace.small_fit import LARGEST_GRADIENT, LaplaceFit, examined, fit_laplace
 from crabjax.inference.problem import Data, Problem
 from crabjax.model.survey.hauls import HaulModel
 from crabjax.spatial.problem import Structure, build_problem
 
 _Z = 1.96
+_OF_THE_FIELDS = ("ln_tau_", "ln_kappa", "rho_link", "h1", "h2")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +40,11 @@ class FieldFit:
         if not fitted:
             return cls(model, examined(problem.starting_at(x)))
         found = fit_laplace(problem.starting_at(x))
-        if (idle := np.isin(table.names, _idle(found))).any():
-            table = replace(table, start=found.x, phase=table.phase * ~idle)
+        of_the_fields = [i for i, name in enumerate(names) if name.startswith(_OF_THE_FIELDS)]
+        # A field that vanishes has no range, say. The index does not depend on such a parameter.
+        while found.max_gradient <= LARGEST_GRADIENT and found.flattest in of_the_fields:
+            phase = table.phase * (np.arange(len(x)) != found.flattest)
+            table = replace(table, start=found.x, phase=phase)
             found = fit_laplace(replace(problem, parameters=table))
         return cls(model, found)
 
@@ -130,22 +134,6 @@ class FieldFit:
 
 def structure_in(problem: Problem) -> Structure:
     return problem.terms.__self__  # type: ignore[attr-defined]
-
-
-def _idle(fit: LaplaceFit) -> list[str]:
-    """Parameters that describe only fields whose SD went to zero."""
-    table, idle = fit.marginal.problem.parameters, []
-    taus = {
-        n: x >= top
-        for n, x, top in zip(table.names, fit.x, table.upper, strict=True)
-        if "ln_tau" in n
-    }
-    for end in ("", ".1", ".2"):
-        own = [gone for name, gone in taus.items() if name.endswith(end)]
-        idle += [f"ln_kappa{end}"] * all(own) + [f"rho_link{end}"] * bool(
-            taus.get(f"ln_tau_spatiotemporal{end}")
-        )
-    return idle + ["h1", "h2"] * all(taus.values())
 
 
 def _with_slopes(problem: Problem) -> Callable[..., Any]:

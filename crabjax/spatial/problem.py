@@ -95,7 +95,8 @@ class Structure:
     def terms(self, x: Array, data: Data) -> Array:
         values, mass = self.values(x), data["mesh"]["mass"]
         operator, (log_tau, steps) = self._operator(values, data), self._in_time(values)
-        roots = jnp.diagonal(jnp.linalg.cholesky(operator), axis1=1, axis2=2)
+        # One at a time, since a batch of factorisations can hang a CPU.
+        roots = jnp.stack([jnp.diag(jnp.linalg.cholesky(one)) for one in operator])
         of_space = (4 * jnp.log(roots).sum() - self.predictors * jnp.log(mass).sum()) * steps.shape[
             1
         ]
@@ -170,7 +171,7 @@ class Structure:
         )
 
     def derived(self, x: Array, data: Data) -> Values:
-        """The index by year and region, with the whole grid first; and what describes the fields."""
+        """The index by year and region, with the whole grid first; and the fields' summaries."""
         values, log_kappa = self.values(x), self.values(x)["ln_kappa"]
 
         def total(year: Data) -> Array:

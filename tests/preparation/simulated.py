@@ -28,7 +28,12 @@ def hauls(random, years, stations):
     ]
     table = pd.DataFrame(rows, columns=["YEAR", "STATION_ID", "DISTRICT", "STRATUM", "TOTAL_AREA"])
     table.insert(0, "HAULJOIN", np.arange(1, len(table) + 1))
-    return table.assign(AREA_SWEPT=random.uniform(0.011, 0.015, len(table)).round(5))
+    place = table.groupby("YEAR").cumcount()
+    return table.assign(
+        AREA_SWEPT=random.uniform(0.011, 0.015, len(table)).round(5),
+        LATITUDE=56 + place % 4 * 0.75,
+        LONGITUDE=-163 - place // 4 % 8 * 2.0 - place // 32 * 0.1,
+    )
 
 
 def crab(random, n):

@@ -6,6 +6,7 @@ from scipy.stats import nbinom
 
 import crabjax
 from crabjax.errors import InputError, InputWarning
+from tests.preparation import simulated
 
 YEAR_EFFECTS = np.array([0.4, 0.2, -0.1, -0.5])
 
@@ -120,3 +121,22 @@ def test_a_model_based_index_keeps_its_log_standard_error(tmp_path, text, settin
 def test_an_ambiguous_index_is_refused(tmp_path, text, settings, message):
     with pytest.raises(InputError, match=message):
         imported(tmp_path, text, **settings)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore")
+def test_a_spatial_index_of_an_even_stock_is_its_density_times_the_strata_s_area():
+    random = np.random.default_rng(2)
+    hauls = simulated.hauls(random, [2022, 2023], 40)
+    crab = simulated.specimens(random, hauls, np.where(hauls["YEAR"] == 2022, 600, 1200), 0.3)
+    counted = {"measure": "numbers"}
+    survey = {"hauls": hauls, "specimens": crab, "indices": {"design": counted}}
+    survey["spatial_indices"] = {"model": counted | {"knots": 12, "anisotropy": False}}
+    rows = (
+        crabjax.prepare({"surveys": {"trawl": survey}}).tables["indices"].query("series == 'model'")
+    )
+
+    assert (np.abs(np.log(rows["value"] / [66, 132])) < 3 * rows["cv"]).all()
+    assert rows["cv"].between(0.03, 0.12).all()
+    with pytest.raises(InputError, match="there is no LATITUDE column"):
+        crabjax.prepare({"surveys": {"trawl": survey | {"hauls": hauls.drop(columns="LATITUDE")}}})

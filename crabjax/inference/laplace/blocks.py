@@ -5,11 +5,14 @@ solving and inverting are only products. Time and memory are linear in the chain
 A vector is flat: the chain's blocks in turn, and then the shared one.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+
+from crabjax import runtime
 
 Vector = Float[Array, " entry"]
 
@@ -32,7 +35,7 @@ class Factor(NamedTuple):
 
 def factor(matrix: Blocks) -> Factor:
     def eliminate(own: Array, border: Array) -> tuple[Array, ...]:
-        inverse, log_det = _inverted(own)
+        inverse, log_det = _unbatched(_inverted)(own)
         return inverse, inverse @ border, border, log_det
 
     def link(removed: tuple[Array, Array], rows: tuple[Array, ...]) -> tuple:
@@ -47,7 +50,8 @@ def factor(matrix: Blocks) -> Factor:
         nothing = tuple(jnp.zeros(a.shape[1:]) for a in (matrix.own, matrix.border))
         onward, found = jax.lax.scan(link, nothing, matrix[:3])[1]  # type: ignore[arg-type]
     inverses, outward, borders, log_dets = found
-    shared, log_det = _inverted(matrix.shared - jnp.einsum("tij,tik->jk", borders, outward))
+    left = matrix.shared - jnp.einsum("tij,tik->jk", borders, outward)
+    shared, log_det = _unbatched(_inverted)(left)
     return Factor(Blocks(inverses, onward, outward, shared), log_dets.sum() + log_det)
 
 
@@ -67,7 +71,8 @@ def solve(factored: Factor, right: Vector) -> Vector:
 def draw(factored: Factor, noise: Vector) -> Vector:
     """From standard normal noise, a vector whose covariance is the matrix's inverse."""
     chain, last = _split(factored, noise)
-    own, shared = map(jnp.linalg.cholesky, (factored.blocks.own, factored.blocks.shared))
+    root = _unbatched(jnp.linalg.cholesky)
+    own, shared = jax.vmap(root)(factored.blocks.own), root(factored.blocks.shared)
     return _substituted(factored, jnp.einsum("tij,tj->ti", own, chain), shared @ last)
 
 
@@ -93,6 +98,13 @@ def trace(one: Blocks, other: Blocks) -> Array:
     """Of their product. A block off the diagonal stands for its mirror image too."""
     pairs = zip(one, other, (1, 2, 2, 1), strict=True)
     return jnp.asarray(sum(count * (a * b).sum() for a, b, count in pairs if a is not None))
+
+
+def _unbatched(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """On a CPU, two batched calls to LAPACK at once can wait for each other's threads for ever."""
+    if runtime.tracing_for() != "cpu":
+        return function
+    return jax.custom_batching.sequential_vmap(lambda matrix: function(matrix))
 
 
 def _inverted(matrix: Array) -> tuple[Array, Array]:

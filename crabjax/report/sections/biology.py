@@ -64,7 +64,8 @@ def fleet_items(summary: Summary, tables: Tables) -> Iterator[Plot]:
 def curves(table: pd.DataFrame, unit: str, label: str) -> Figure:
     groups = list(table.groupby(["curve", "crab"], sort=False))
     titles = [f"{curve}, {crab}" for (curve, crab), _ in groups]
-    figure, panels = style.panels(titles, f"Size ({unit})", label, height=2.8)
+    columns = 1 if len(groups) == 3 else 2  # a wider panel has room for its legend
+    figure, panels = style.panels(titles, f"Size ({unit})", label, columns, height=2.8)
     for axes, (_, rows) in zip(panels, groups, strict=True):
         periods = list(rows.groupby("years", sort=False))
         if len(periods) > _MOST_NAMED_PERIODS:
@@ -73,7 +74,7 @@ def curves(table: pd.DataFrame, unit: str, label: str) -> Figure:
             for place, (years, own) in enumerate(periods):
                 axes.plot(own["size"], own["value"], label=_years(str(years)), **style.look(place))
             if len(periods) > 1:
-                axes.legend()
+                axes.legend(frameon=True, edgecolor="none", framealpha=0.85, handlelength=1.5)
         axes.set_ylim(min(0, rows["value"].min()), 1.06 * rows["value"].max())
     return figure
 

@@ -13,7 +13,7 @@ from crabjax.report.items import Plot, Summary, Table, Tables, slug
 from crabjax.report.words import words
 
 _SERIES_IN_A_FIGURE = 2
-_MOST_ROWS = 30  # of a figure of the data's years
+_MOST_ROWS = 36  # of a figure of the data's years
 DATA_KINDS = {
     "catch": "Catch",
     "effort": "Effort",
@@ -80,7 +80,7 @@ def fit_items(summary: Summary, tables: Tables) -> Iterator[Plot | Table]:
 
 def coverage(table: pd.DataFrame) -> Figure:
     groups = list(table.groupby(["kind", "series", "fleet"], sort=False))
-    figure, axes = style.single("Year", "", height=1.6 + 0.27 * len(groups))
+    figure, axes = style.single("Year", "", height=1.6 + 0.25 * len(groups))
     kinds, labels = list(table["kind"].unique()), []
     for place, (_, rows) in enumerate(groups):
         kind, name, fleet = rows.iloc[0][["kind", "series", "fleet"]]
@@ -131,6 +131,7 @@ def totals(table: pd.DataFrame, names: list[str]) -> Figure:
             left.set_ylim(top=highest)
         style.residual_bars(right, year, rows["standardised"].where(known))
         style.label(right, "Year", "Residual (SDs)")
+        right.locator_params("x", nbins=4)
     style.legend(figure)
     return figure
 

@@ -11,6 +11,8 @@ from crabjax.report import style
 from crabjax.report.items import Items, Plot, Summary, Table, Tables
 from crabjax.report.words import path_words
 
+_MOST_NAMED = 6
+
 
 def residual_items(summary: Summary, tables: Tables) -> Items:
     if "fit_statistics" in tables:
@@ -65,7 +67,7 @@ def posterior_items(summary: Summary, tables: Tables) -> Items:
     yield Table("posterior_reference_points", "Reference points", caption, folded=True)
     caption = (
         "Each point is a parameter or a reference point. Near the cross, the delta method "
-        "describes the posterior well. The furthest are named."
+        "describes the posterior well. The furthest are numbered."
     )
     labels = "Posterior median less the estimate (standard errors)", "Posterior SD / standard error"
     draw = partial(shifts, tables["posterior_against_fit"], *labels)
@@ -190,10 +192,10 @@ def by_optimum(draws: pd.DataFrame, optima: pd.DataFrame, unit: str) -> Figure:
 
 
 def shifts(table: pd.DataFrame, x: str, y: str) -> Figure:
-    figure, axes = style.single(x, y, height=4.5)
+    figure, axes = style.single(x, y, height=5.5)
     # A quantity that is constant, or is so by rounding, has no ratio worth showing.
     rows = table[np.isfinite(table["shift"]) & table["ratio"].between(1e-4, 1e4)]
-    axes.plot(rows["shift"], rows["ratio"], "o", color=style.BLUE, alpha=0.6)
+    axes.plot(rows["shift"], rows["ratio"], "o", ms=7, color=style.SKY, alpha=0.6)
     axes.axvline(0, color=style.BLACK, lw=0.8)
     axes.axhline(1, color=style.BLACK, lw=0.8)
     reach = 1.15 * np.abs(rows["shift"].to_numpy()).max(initial=1)
@@ -201,17 +203,10 @@ def shifts(table: pd.DataFrame, x: str, y: str) -> Figure:
     low, high = logs.min(initial=-0.5) - 0.2, logs.max(initial=0.5) + 0.2
     axes.set(yscale="log", xlim=(-reach, reach), ylim=np.exp([low, high]))
     style.plain_logs(axes.yaxis)
-    named: list[tuple[bool, float]] = []
-    for i in np.argsort(-np.hypot(rows["shift"].to_numpy(), 2 * np.maximum(logs, -1)))[:12]:
-        name, shift, ratio = rows.iloc[i][["name", "shift", "ratio"]]
-        # Labels run towards the middle, so only one fits at each height on each side.
-        if all(
-            side != (shift > 0) or abs(logs[i] - at) > 0.06 * (high - low) for side, at in named
-        ):
-            named.append((shift > 0, logs[i]))
-            inwards = (shift > 0) == (abs(shift) > reach / 2)
-            offset, align = ((-5, 3), "right") if inwards else ((5, 3), "left")
-            point = (shift, ratio)
-            look = {"textcoords": "offset points", "ha": align, "size": style.SMALL}
-            axes.annotate(path_words(name)[:45], point, offset, **look)  # type: ignore[arg-type]
+    # Names are too long to stand beside crowded points, so those get numbers and a key.
+    furthest = np.argsort(-np.hypot(rows["shift"].to_numpy(), 2 * np.maximum(logs, -1)))
+    for number, (_, row) in enumerate(rows.iloc[furthest[:_MOST_NAMED]].iterrows(), 1):
+        point, name = (row["shift"], row["ratio"]), style.wrapped(path_words(row["name"]), 70)
+        axes.plot(*point, marker=f"${number}$", ms=9, ls="", color=style.BLACK, label=name)
+    style.legend(figure, columns=3)
     return figure
