@@ -46,6 +46,7 @@ nav:
       - how-to/rema.md
       - how-to/verify.md
       - how-to/prepare-data.md
+      - how-to/spatial-index.md
       - how-to/write-a-model.md
       - how-to/add-a-year.md
       - how-to/variations.md
@@ -77,6 +78,7 @@ nav:
       - explanation/tiers.md
       - explanation/smoother.md
       - explanation/preparation.md
+      - explanation/spatial.md
       - explanation/fitting.md
       - explanation/optima.md
       - explanation/sampler.md

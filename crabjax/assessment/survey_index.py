@@ -58,7 +58,11 @@ class SurveyIndex(Judged):
     @cached_property
     def _summary(self) -> dict[str, Any]:
         model, folds = self._model, self.tables.get("cross_validation")
-        sizes = {"hauls": model.hauls, "vertices": model.mesh.vertices, "cells": model.grid}
+        sizes = {
+            "hauls": len(model.hauls),
+            "vertices": len(model.mesh.vertices),
+            "cells": len(model.grid),
+        }
         listed = ("parameters", "derived", "index", "regions")
         total = (
             None if folds is None or not folds["converged"].all() else folds["log_density"].sum()
@@ -67,7 +71,7 @@ class SurveyIndex(Judged):
             {
                 "model": model.name,
                 **model.options.model_dump(include={*_OF_THE_MODEL, "unit", "utm_zone"}),
-                "size": {name: len(rows) for name, rows in sizes.items()},
+                "size": sizes,
                 "area": model.grid["area"].sum(),
                 "nll": self.nll,
                 "aic": 2 * (self.nll + len(self.tables["parameters"])),

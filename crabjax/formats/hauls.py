@@ -221,7 +221,7 @@ def _grid(
 
     cells, points = grid[XY].to_numpy(), hauls[XY].to_numpy()
     reach = np.linalg.norm(np.ptp(points, axis=0)) / 4
-    apart, swapped = (KDTree(points).query(own)[0] for own in (cells, cells[:, ::-1]))
+    apart, swapped = (np.asarray(KDTree(points).query(own)[0]) for own in (cells, cells[:, ::-1]))
     if np.median(apart) > reach:
         hint = (
             "Are x and y swapped in one of them?"
@@ -229,7 +229,7 @@ def _grid(
             else "Are both in km, in one UTM zone?"
         )
         raise InputError(
-            f"{locate(grid, grid.index[apart.argmax()])}: this cell is {apart.max():,.0f} km "
+            f"{locate(grid, grid.index[int(apart.argmax())])}: this cell is {apart.max():,.0f} km "
             f"from the nearest haul of {hauls.attrs['source']}, and most are far. {hint}"
         )
     for name in options.covariates:

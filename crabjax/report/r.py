@@ -12,7 +12,9 @@ SCRIPT = "crabjax.R"
 
 
 def write_for_r(folder: ResultFolder, summary: Summary) -> None:
-    facts = {name: one for name, one in summary.items() if isinstance(one, str | int | float)}
+    facts: dict[str, object] = {
+        name: one for name, one in summary.items() if isinstance(one, str | int | float)
+    }
     facts |= {f"{kind}_unit": unit for kind, unit in summary["units"].items()}
     facts["tonnes_in_unit"] = tonnes_in(summary["units"]["biomass"])
     folder.write_table("summary.csv", pd.DataFrame([facts]))

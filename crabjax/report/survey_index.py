@@ -74,7 +74,7 @@ def index_sections(summary: Summary, tables: Tables) -> list[Section]:
         items.append(Plot("regions", "The index by region", "With 95% limits.", draw))
         items.append(Table("regions", "The index by year and region", folded=True))
     density, maps = tables["density"], []
-    top, years = density["density"].quantile(0.995), rows["year"].tolist()
+    top, years = float(density["density"].quantile(0.995)), rows["year"].tolist()
     for first in range(0, len(years), _MAPS_IN_A_FIGURE):
         own = years[first : first + _MAPS_IN_A_FIGURE]
         draw = partial(_maps, density[density["year"].isin(own)], unit, top)
@@ -164,10 +164,10 @@ def _maps(table: pd.DataFrame, unit: str, top: float) -> Figure:
 
 def _residuals(rows: pd.DataFrame) -> Figure:
     figure, axes = style.single("East (km)", "North (km)", height=6)
-    look = {"cmap": "RdBu", "vmin": -3, "vmax": 3, "rasterized": True}
-    figure.colorbar(
-        axes.scatter(rows["x"], rows["y"], 14, rows["residual"], **look), label="Residual (SDs)"
-    )  # type: ignore[arg-type]
+    dots = axes.scatter(
+        rows["x"], rows["y"], 14, rows["residual"], cmap="RdBu", vmin=-3, vmax=3, rasterized=True
+    )
+    figure.colorbar(dots, label="Residual (SDs)")
     axes.set_aspect("equal")
     return figure
 

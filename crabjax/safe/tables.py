@@ -253,7 +253,7 @@ def _mortality(one: Assessed) -> Iterator[Table]:
         fates = {"retained": "retained", "discard_mortality": "dead discards"}
         columns = {
             f"{words(fleet)}, {fates[fate]}": amounts(wide[fate, fleet], one.factor(unit))
-            for fate, fleet in wide.columns.to_flat_index()
+            for fate, fleet in map(tuple, wide.columns)
         }
         caption = f"Catch mortality by fleet ({unit.name}), as {one.name} estimates it."
         yield from _split(

@@ -249,7 +249,10 @@ def build_problem(model: HaulModel) -> Problem:
         "offset": np.log(hauls["area_swept"].to_numpy(float)),
         "weight": np.ones(len(y)),
     }
-    inside = [np.ones(len(model.grid)), *(model.grid["region"] == name for name in model.regions)]
+    inside: list[Any] = [
+        np.ones(len(model.grid)),
+        *(model.grid["region"] == name for name in model.regions),
+    ]
     data = {
         "mesh": fields.mesh_data(model.mesh),
         "hauls": when(hauls["year"]) | where(hauls) | seen,
@@ -270,7 +273,7 @@ def _parameters(model: HaulModel, structure: Structure) -> ParameterTable:
     hauls, options, count = model.hauls, model.options, structure.predictors
     density, years = hauls["response"] / hauls["area_swept"], np.unique(hauls["year"])
     level = hauls["year"] * options.year_effects
-    present = (density > 0).groupby(level).mean().clip(0.02, 0.98).to_numpy()
+    present = (density > 0).astype(float).groupby(level).mean().clip(0.02, 0.98).to_numpy()
     logs = np.log(density.where(density > 0))
     typical = logs.groupby(level).mean().to_numpy()
     groups = np.log(-np.log1p(-present)) - np.log(hauls["area_swept"]).mean()

@@ -44,6 +44,7 @@ def factor(matrix: Blocks) -> Factor:
         onward = found[0] @ following
         return (following.T @ onward, following.T @ found[1]), (onward, found)
 
+    onward: Any
     if matrix.next is None:
         onward, found = None, jax.vmap(eliminate)(matrix.own, matrix.border)
     else:
@@ -91,12 +92,13 @@ def inverse(factored: Factor) -> Blocks:
         return (own, border), (own, following, border)
 
     nothing = jnp.zeros(own.shape[1:]), jnp.zeros(outward.shape[1:])
-    return Blocks(*jax.lax.scan(link, nothing, (own, onward, outward), reverse=True)[1], shared)
+    found: Any = jax.lax.scan(link, nothing, (own, onward, outward), reverse=True)[1]
+    return Blocks._make((*found, shared))
 
 
 def trace(one: Blocks, other: Blocks) -> Array:
     """Of their product. A block off the diagonal stands for its mirror image too."""
-    pairs = zip(one, other, (1, 2, 2, 1), strict=True)
+    pairs: Any = zip(one, other, (1, 2, 2, 1), strict=True)
     return jnp.asarray(sum(count * (a * b).sum() for a, b, count in pairs if a is not None))
 
 

@@ -62,7 +62,7 @@ class Mesh:
 def nearest_distance(points: Points) -> float:
     """The median, from each distinct point to its nearest neighbour."""
     points = np.unique(points, axis=0)
-    return float(np.median(KDTree(points).query(points, 2)[0][:, 1]))
+    return float(np.median(KDTree(points).query(points, [2])[0]))
 
 
 def cells_near(hauls: Points, spacing: float) -> tuple[Points, np.ndarray, float]:
@@ -83,7 +83,7 @@ def cells_near(hauls: Points, spacing: float) -> tuple[Points, np.ndarray, float
     between = tree.query_ball_point(cells, 1.5 * spacing, return_length=True) >= 3
     inside = Delaunay(hauls, qhull_options="QJ").find_simplex(cells) >= 0
     cells = cells[near | (between & inside)]
-    return cells, tree.query(cells)[1], side**2
+    return cells, np.asarray(tree.query(cells)[1]), side**2
 
 
 def _ring(points: Points, out: float, apart: float) -> Points:
