@@ -1,6 +1,6 @@
 """Compare a GPU with two CPU cores, in results and in time, and write a JSON file.
 
-    python benchmarks/gpu.py [--out gpu.json] [--simulate] [--models NAME ...]
+    python benchmarks/gpu.py [--out gpu.json] [--simulate] [--models NAME ...] [--seconds N]
 
 Without a GPU it counts an H100's launches instead, which needs what `launches.py` says.
 `--simulate` runs the GPU's programs on the CPU, with fewer refits. That checks results, not speed.
@@ -102,9 +102,7 @@ def measure(model: str, device: str, small: bool, lock: Path) -> Iterator[dict[s
             survey_tasks(device, small) if model == SURVEY else tasks(MODELS[model], device, small)
         )
         firsts = dict(own)
-        if (
-            "refits" in own and not runtime.vectorising()
-        ):  # one fit compiles all that the refits need
+        if "refits" in own and not runtime.vectorising():  # one fit compiles all that they need
             problem = Setup.of(MODELS[model], None, False).problem()
             firsts["refits"] = lambda: solve_all([problem])[0].objective
         for task, work in {} if small else firsts.items():
@@ -114,14 +112,13 @@ def measure(model: str, device: str, small: bool, lock: Path) -> Iterator[dict[s
             yield timed(task, work, "seconds")
 
 
-def compare(models: list[str], simulate: bool) -> list[dict[str, Any]]:
+def compare(models: list[str], simulate: bool, end: float) -> list[dict[str, Any]]:
     """Each model has a process for each device. Those of the CPU are held to two cores each."""
     sides: dict[str, dict[Any, Any]] = {"cpu": {}, "gpu": {}}
     envs = {
         "cpu": {"JAX_PLATFORMS": "cpu"},
         "gpu": {"CRABJAX_SIMULATE_GPU": "1"} if simulate else {},
     }
-    end = time.monotonic() + (3600 if simulate else SECONDS)
     with tempfile.TemporaryDirectory() as scratch:
         workers = {}
         for (turn, model), side in product(enumerate(models), sides):
@@ -129,6 +126,7 @@ def compare(models: list[str], simulate: bool) -> list[dict[str, Any]]:
             line = [sys.executable, __file__, "--models", model, *["--simulate"] * simulate]
             line += ["--side", side, "--turn", str(turn), "--out", str(out)]
             env = os.environ | envs[side] | {"CRABJAX_CACHE": f"{out}-cache"}
+            out.touch()
             workers[side, out] = subprocess.Popen(line, env=env)
         for (side, out), worker in workers.items():
             try:
@@ -196,6 +194,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("gpu.json"))
     parser.add_argument("--models", nargs="+", choices=[*MODELS, SURVEY], default=[*MODELS, SURVEY])
     parser.add_argument("--simulate", action="store_true")
+    parser.add_argument("--seconds", type=float, help=f"the time allowed; {SECONDS} by default")
     parser.add_argument("--side", choices=("cpu", "gpu"), help=argparse.SUPPRESS)
     parser.add_argument("--turn", type=int, default=0, help=argparse.SUPPRESS)
     options = parser.parse_args()
@@ -222,7 +221,13 @@ def main() -> None:
     report["cores"] = runtime.cores()
     if report["card"] or options.simulate:
         report["simulated"] = options.simulate
-        report["comparisons"] = compare(options.models, options.simulate)
+        end = time.monotonic() + (options.seconds or (3600 if options.simulate else SECONDS))
+        # Compiling side by side is slow, so the models that can finish in the time go first.
+        quick = [name for name in options.models if name in ("st-matthew", SURVEY)]
+        slow = [name for name in options.models if name not in quick]
+        report["comparisons"] = [
+            row for models in (quick, slow) for row in compare(models, options.simulate, end)
+        ]
     else:
         print("There is no GPU, so nothing is timed. Counting launches.", file=sys.stderr)
         with runtime.computing():

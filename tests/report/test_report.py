@@ -125,9 +125,7 @@ def test_the_report_in_a_browser(assessment, folder, width):
         assert page.evaluate("document.documentElement.scrollWidth") <= width
         assert page.locator("script").count() == 0
         # Two clicks reach any figure.
-        page.locator("nav details", has_text="The stock").locator("summary").click(
-            position={"x": 3, "y": 12}
-        )
+        page.locator("nav summary", has_text="The stock").click(position={"x": 3, "y": 12})
         page.locator("nav").get_by_text("Males at survey time").click()
         assert abs(page.locator("#figure-males").bounding_box()["y"]) < 50
         page.emulate_media(media="print")
