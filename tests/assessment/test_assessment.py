@@ -59,6 +59,7 @@ def test_a_fit_that_fails_gives_no_abc_and_its_report_says_so(tmp_path):
     assert "Do not use this result" in (tmp_path / "out" / "report.html").read_text()
 
 
+@pytest.mark.long
 def test_the_advice_comes_from_a_jitter_that_beats_the_fit(tmp_path):
     # Two precise surveys agree and the vague ones between them swing, which makes two optima.
     model = shutil.copytree(builtin_models()["tanner-tier4"].parent, tmp_path / "model")

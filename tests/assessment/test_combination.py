@@ -38,6 +38,7 @@ def test_a_pooled_status_agrees_with_a_closed_form():
     assert apart["abc"] is None
 
 
+@pytest.mark.long
 def test_one_area_combined_is_itself():
     model, levels = varied_model(), set()
     for seed in range(8):
@@ -84,6 +85,7 @@ def test_the_aleutian_sums_of_earlier_years(reference):
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_the_aleutian_areas_combine_from_their_gmacs_folders(reference):
     case, found = Case(reference, "aleutian-two-areas"), {}
     folders = {"east": "gmacs/AIGKC_EAG", "west": "published/wag-2.20.21"}

@@ -175,6 +175,7 @@ def test_by_inputs_only_the_input_that_differs_has_an_effect(saved):
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_tanner_in_two_programs_is_divided_with_no_remainder(reference):
     places = {"tcsam02/tanner-2025": "tcsam02.best.par", "gmacs/TANNER": "gmacs.par"}
     ends = [

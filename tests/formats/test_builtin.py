@@ -44,6 +44,7 @@ def test_st_matthew_follows_the_published_biomass(st_matthew, reference):
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_refits_of_simulated_data_recover_the_truth():
     truth = builtin_models()["tanner-like"].with_name("truth.csv")
     true = crabjax.evaluate("tanner-like", truth).reference_points["estimate"]

@@ -32,6 +32,7 @@ def test_t_max_is_ten_years_unless_t_min_is_longer():
     assert list(longest_times(14.5, 14, 30).values()) == [28.5, 29, 30]
 
 
+@pytest.mark.long
 def test_one_pool_of_crab_rebuilds_as_a_plain_loop_does():
     m, recruits = 0.05, 100
     model = small_model(

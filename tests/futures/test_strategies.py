@@ -69,6 +69,7 @@ def test_rules_share_recruits_and_the_limits_follow_the_stock(fit):
     assert alone["tac"].tolist() == other.query("replicate < 3 and year < 2025")["tac"].tolist()
 
 
+@pytest.mark.long
 def test_each_refit_is_the_optimum_of_a_full_search(fit, monkeypatch):
     warm, gaps = annual_refit.refit, []
 

@@ -69,6 +69,7 @@ def plateau(x, data):
     return 1e9 * jnp.maximum(x[0] - 1, 0) ** 2 + (x[1:] ** 2).sum() / 2
 
 
+@pytest.mark.long
 def test_a_cliff_is_sampled_up_to_its_edge_with_no_divergence():
     fit = solve(toy(plateau, np.full(10, 0.5), lower=[0, *[-9] * 9], upper=[3, *[9] * 9]))
     draws = draw(fit, 4, Schedule(100, 1000, 0.85, 0))

@@ -59,6 +59,7 @@ def test_a_projection(on_both, fit):
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_strategy_evaluation_with_refits(on_both, fit):
     options = {"estimator": "refit", "years": 3, "replicates": 2, "progress": False}
     rules = {"a share": lambda now: 0.02 * now.mmb}
@@ -69,6 +70,7 @@ def test_a_strategy_evaluation_with_refits(on_both, fit):
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_fit_with_random_recruitment(on_both):
     plain, simulated = on_both(
         lambda: crabjax.fit("st-matthew", random="recruitment", progress=False), 1

@@ -62,6 +62,7 @@ def test_a_fished_start_is_the_state_that_its_f_leaves_unchanged():
 
 
 @pytest.mark.parametrize("form", ["beverton-holt", "ricker"])
+@pytest.mark.long
 def test_a_curve_drives_recruitment_as_a_plain_loop_does_and_gives_its_f_msy(form):
     noise = np.random.default_rng(0).normal(0, 0.4, YEARS)
     model = small_model(

@@ -41,6 +41,7 @@ def rows_under(lines, heading):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.exhaustive
 def test_snow_crab(reference, tmp_path):
     inputs = reference / "published/snow-2.20.34/inputs"
     skip = [*(name for name in STUDIES if name != "residuals"), "sample"]

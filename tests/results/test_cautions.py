@@ -36,6 +36,7 @@ def test_a_peel_keeps_the_survey_that_its_assessment_had(fit):
     assert [one.summary()["peel_keeps_next_survey"] for one in (kept, lost)] == [True, False]
 
 
+@pytest.mark.long
 def test_missing_the_trawl_survey_gives_the_published_changes(fit):
     # The 2020 St Matthew chapter, Appendix C, Table 1. Refits of cut-down tables miss 2019 too.
     published = [-1.692, -3.183, 3.898, 72.124, -7.861, -3.588, -6.579, -0.419, -10.343]
@@ -111,6 +112,7 @@ def test_the_user_can_name_the_units(reference):
     assert (named.units.biomass, named.units.numbers) == ("t", "crab")
 
 
+@pytest.mark.long
 def test_growth_that_outruns_its_quadrature_is_not_trusted():
     model = crabjax.load("tanner-like")
     scale = model.parameters["growth_scale"].but(lower=1e-4)

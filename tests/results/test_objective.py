@@ -24,6 +24,7 @@ def test_without_float64_it_says_how_to_turn_it_on():
         function(function.start)
 
 
+@pytest.mark.long
 def test_it_is_level_at_a_fit_and_gives_that_fits_results(float64):
     fit = crabjax.fit("st-matthew", progress=False)
     function = crabjax.objective("st-matthew", parameters=fit.parameters)

@@ -80,6 +80,7 @@ def test_a_result_reopens_only_with_the_same_functions(extended):
 
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.exhaustive
 def test_the_draws_feel_the_functions(extended):
     fit = extended[0]
     drawn = crabjax.sample(fit, chains=2, draws=150, warmup=100, search=False, progress=False)

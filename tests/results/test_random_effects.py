@@ -148,6 +148,7 @@ def test_the_simulation_check_draws_with_the_fitted_sd(fit):
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_automatic_derivatives_give_the_fit_that_differences_do(fit):
     exact = crabjax.fit("st-matthew", random="recruitment", laplace="exact", progress=False)
     assert exact.trusted and exact.point.problem.integration == "exact"

@@ -53,6 +53,7 @@ def test_a_search_ends_in_the_better_optimum_and_accounts_for_both(model, tmp_pa
     assert any("Peel 1: It changed optimum" in check.finding for check in peels.checks)
 
 
+@pytest.mark.exhaustive
 def test_the_draws_from_a_fit_in_the_lesser_optimum_weigh_both(model):
     posterior = crabjax.sample(crabjax.fit(model, progress=False), progress=False)
     exact = np.exp(-HEIGHT[GRID > 0]).sum() / np.exp(-HEIGHT).sum()

@@ -20,12 +20,17 @@ pytestmark = pytest.mark.filterwarnings("ignore:The author's results were not re
 # GMACS 2.20.17 at the invented stock's start values.
 OBJECTIVE = 529.906036664626
 INCREMENTS = "1 2  100 1 12 0.2  120 1 19 0.2"
-QUICK = ("wag-2.01.E", "wag-2.20.21", "pirkc-2019")
-CASES = (
-    *("bbrkc-2.01.M.06", "bbrkc-2.20.14", "eag-2.20.16", "nsrkc-2.20.18", "smbkc-2.10.01"),
-    *("snow-2.01.L", "snow-2.01.M.02", "snow-2.20.19", "snow-2.20.22", "snow-2.20.34"),
-    *("tanner-2.20.31", "tanner-tcsam02-2023", "wag-2.01.M.10"),
+SLOW = [pytest.mark.long, pytest.mark.exhaustive]
+LONG = ("bbrkc-2.20.14", "pirkc-2019", "snow-2.20.34", "tanner-tcsam02-2023", "wag-2.01.E")
+OTHERS = (
+    *("bbrkc-2.01.M.06", "eag-2.20.16", "nsrkc-2.20.18", "smbkc-2.10.01", "snow-2.01.L"),
+    *("snow-2.01.M.02", "snow-2.20.19", "snow-2.20.22", "tanner-2.20.31", "wag-2.01.M.10"),
 )
+CASES = [
+    "wag-2.20.21",
+    *(pytest.param(case, marks=pytest.mark.long) for case in LONG),
+    *(pytest.param(case, marks=SLOW) for case in OTHERS),
+]
 
 
 def with_par(folder, objective=OBJECTIVE, name="gmacs.par", **changed):
@@ -48,9 +53,7 @@ def folder(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::crabjax.errors.InputWarning")
-@pytest.mark.parametrize(
-    "case", [*QUICK, *(pytest.param(c, marks=pytest.mark.long) for c in CASES)]
-)
+@pytest.mark.parametrize("case", CASES)
 def test_a_published_assessment_verifies_and_converts(reference, case, tmp_path):
     inputs = reference / "published" / case / "inputs"
     expected = json.loads(inputs.with_name("expected.json").read_text())
@@ -155,6 +158,7 @@ def test_the_authors_objective_picks_the_arithmetic_and_edits_are_kept(tmp_path)
     assert corrected.objective == pytest.approx(later.summary()["objective"], abs=1e-7)
 
 
+@pytest.mark.long
 def test_where_no_version_gives_the_objective_the_stamp_stands(tmp_path):
     files = invented.v2_20_17().edit("dat", "0 0  # growth data", INCREMENTS)
     folder = with_par(files.write(tmp_path), 500.0)

@@ -15,8 +15,9 @@ from crabjax.spatial.problem import build_problem
 from tests.cli.running import run
 from tests.spatial.surveys import survey
 
-LONG = ("pcod-tweedie-spatial", "pcod-tweedie-ar1", "snow-delta-gamma-rw", "bering-simulated")
+LONG = ("pcod-tweedie-spatial", "pcod-tweedie-ar1", "snow-delta-gamma-rw")
 CASES = ["snow-poisson-link-iid", *(pytest.param(case, marks=pytest.mark.long) for case in LONG)]
+CASES += [pytest.param("bering-simulated", marks=[pytest.mark.long, pytest.mark.exhaustive])]
 
 
 def column(rows, key):
@@ -125,6 +126,7 @@ def test_a_saved_mesh_and_estimates_give_the_same_index_and_other_values_are_not
     assert not (files / "start/index/tables/survey.csv").exists()
 
 
+@pytest.mark.long
 def test_a_field_that_is_not_there_is_named_and_does_not_spoil_the_index():
     hauls, grid = survey()
     same = hauls.assign(response=np.tile(hauls["response"][:64], 3), area_swept=0.05)

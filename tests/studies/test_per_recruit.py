@@ -70,6 +70,7 @@ def test_standard_errors_are_those_of_the_delta_method():
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("tier", [3, 4])
+@pytest.mark.long
 def test_for_random_stocks_spr_falls_and_a_currency_is_an_ogive(tier):
     points = {"reference_points": {"tier": tier, "natural_mortality": "m"}}
     ogive = {"ogive": {"probability": {"values": [0, 0.25, 1, 1]}}}
@@ -108,6 +109,7 @@ def test_a_slip_is_named_before_the_fit(flags, message):
 
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.exhaustive
 def test_snow_crab_in_three_currencies(reference):
     case, folder = Case(reference, "snow-per-recruit"), reference / "gmacs/SNOW/inputs"
     sizes, found = {"95mm": 95, "101mm": 102.5}, {}

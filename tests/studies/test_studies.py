@@ -148,6 +148,7 @@ def test_residuals_of_simulated_data_at_the_truth_are_standard_normal(fit):
     assert stats.kstest(sizes, "norm").pvalue > 0.01
 
 
+@pytest.mark.long
 def test_mortality_that_rises_unnoticed_gives_a_positive_mohns_rho(fit):
     def rho(late_rate):
         (rule,) = fit.model.natural_mortality
@@ -162,6 +163,7 @@ def test_mortality_that_rises_unnoticed_gives_a_positive_mohns_rho(fit):
     assert rho(0.02)["mmb"] < 0
 
 
+@pytest.mark.long
 def test_jitter_says_when_it_beats_the_fit_and_goes_on_from_the_better(fit):
     found = crabjax.jitter(fit, 12, **QUIET)
     assert not found.beats_fit
