@@ -11,6 +11,7 @@ from scipy import special, stats
 
 Predictors = Float[Array, "... predictor"]
 _TERMS = 96  # of Tweedie's series
+_TABLED = 8192  # terms whose gamma functions the hauls share, since those are most of the cost
 _POINTS = 400  # of the same, for a distribution function
 
 
@@ -43,8 +44,15 @@ class Tweedie:
         stride = jnp.maximum(jnp.floor(jnp.sqrt(peak * jax.lax.stop_gradient(p - 1)) / 2.5), 1)
         k = jnp.maximum(jnp.round(peak) - stride * _TERMS // 2, 1)[:, None]
         k = k + stride[:, None] * np.arange(_TERMS)
-        terms = k * log_z[:, None] - gammaln(k + 1) - gammaln(k * alpha)
-        return jnp.log(y / stride) - jax.nn.logsumexp(terms, 1)
+
+        def gammas(k: Array) -> Array:
+            return gammaln(k + 1) + gammaln(k * alpha)
+
+        def from_table(k: Array) -> Array:
+            return gammas(jnp.arange(1.0, _TABLED + 1))[k.astype(int) - 1]
+
+        below = jax.lax.cond(k.max(initial=1) <= _TABLED, from_table, jax.checkpoint(gammas), k)
+        return jnp.log(y / stride) - jax.nn.logsumexp(k * log_z[:, None] - below, 1)
 
     def density(self, eta: Predictors) -> Array:
         """Of crab, per unit of area."""

@@ -64,3 +64,15 @@ def test_a_cpu_is_never_given_a_batch_of_factorisations():
     with runtime.chain("cpu"):
         text = jax.jit(jax.vmap(both)).trace(matrix).lower(lowering_platforms=("cpu",)).as_text()
     assert set(re.findall(r"@lapack_.* : \(tensor<(\w+)xf64>", text)) == {"3x3"}
+
+
+def test_a_large_block_is_inverted_by_halves_and_found_out_if_not_positive_definite():
+    half = np.random.default_rng(2).normal(size=(211, 211))
+    dense, none = half @ half.T + np.eye(211), np.zeros((0, 1, 1))
+    factor = jax.jit(
+        lambda own: blocks.factor(blocks.Blocks(none, None, np.zeros((0, 1, 211)), own))
+    )
+
+    assert float(factor(dense).log_det) == pytest.approx(np.linalg.slogdet(dense)[1], rel=1e-12)
+    assert np.allclose(factor(dense).blocks.shared, np.linalg.inv(dense), rtol=0, atol=1e-11)
+    assert not np.isfinite(factor(dense - 2 * np.eye(211)).log_det)

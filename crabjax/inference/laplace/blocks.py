@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from crabjax import runtime
 
 Vector = Float[Array, " entry"]
+_LEAST_HALF = 50
 
 
 class Blocks(NamedTuple):
@@ -110,6 +111,14 @@ def _unbatched(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
 
 
 def _inverted(matrix: Array) -> tuple[Array, Array]:
+    """With its log determinant. A CPU is faster by halves, which turns most of it into products."""
+    if runtime.tracing_for() == "cpu" and (half := len(matrix) // 2) >= _LEAST_HALF:
+        first, of_first = _inverted(matrix[:half, :half])
+        across = matrix[half:, :half] @ first
+        last, of_last = _inverted(matrix[half:, half:] - across @ matrix[half:, :half].T)
+        corner = -last @ across
+        whole = jnp.block([[first - across.T @ corner, corner.T], [corner, last]])
+        return (whole + whole.T) / 2, of_first + of_last
     root = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
     back = jax.scipy.linalg.solve_triangular(root, jnp.eye(len(root)), lower=True)
     return back.T @ back, 2 * jnp.log(jnp.diag(root)).sum()
