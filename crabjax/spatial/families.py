@@ -66,8 +66,9 @@ class Tweedie:
             _POINTS
         )
         chances = stride * stats.poisson.pmf(k, rate[:, None])
-        amounts = (chances * special.gammainc(k * alpha, (y / scale)[:, None])).sum(1)
-        return np.exp(-rate), np.exp(-rate) + amounts
+        haul, term = np.nonzero((chances > 1e-17) & (y > 0)[:, None])  # few, and the rest are slow
+        amounts = chances[haul, term] * special.gammainc(k[haul, term] * alpha, (y / scale)[haul])
+        return np.exp(-rate), np.exp(-rate) + np.bincount(haul, amounts, len(y))
 
     def draw(self, eta: Any, offset: Any, shape: Shape, rng: np.random.Generator) -> np.ndarray:
         rate, alpha, scale = self._parts(eta, offset, shape)
