@@ -5,6 +5,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.textpath import TextPath
+from matplotlib.transforms import Affine2D
 from scipy.special import ndtri
 
 from crabjax.report import style
@@ -207,6 +209,8 @@ def shifts(table: pd.DataFrame, x: str, y: str) -> Figure:
     furthest = np.argsort(-np.hypot(rows["shift"].to_numpy(), 2 * np.maximum(logs, -1)))
     for number, (_, row) in enumerate(rows.iloc[furthest[:_MOST_NAMED]].iterrows(), 1):
         point, name = (row["shift"], row["ratio"]), style.wrapped(path_words(row["name"]), 70)
-        axes.plot(*point, marker=f"${number}$", ms=9, ls="", color=style.BLACK, label=name)
+        glyph = TextPath((0, 0), str(number))
+        digit = glyph.transformed(Affine2D().translate(*-glyph.get_extents().get_points().mean(0)))
+        axes.plot(*point, marker=digit, ms=10, mew=0.4, ls="", color=style.BLACK, label=name)
     style.legend(figure, columns=3)
     return figure
