@@ -30,12 +30,13 @@ def describe(model: Model, stored: Mapping[str, float]) -> dict[str, pd.DataFram
     found = jax.device_get(compute(scope.parameters.start, data))
     years, sizes = scope.years[:-1], scope.sizes
     numbers = found["numbers"].sum((2, 3))
+    yearly = {name: by_season.sum(0) for name, by_season in found["rates"].items()}
     tables = {
-        "selectivity": _joined(_gear_curves(model, found["gear"], found["rates"])),
+        "selectivity": _joined(_gear_curves(model, found["gear"], yearly)),
         "molting": _joined(_molting(model, found)),
         "growth": _joined(_growth(model, found["growth"], engine.stock.growth.period[:-1])),
         "natural_mortality": _joined(_natural_mortality(model, found["natural"][:-1])),
-        "fishing": _joined(_fishing(model, found["rates"])),
+        "fishing": _joined(_fishing(model, yearly)),
         "directed_fishing": pd.DataFrame({"year": years, "f": _directed_f(model, found)}),
         "numbers": _tidy(numbers, "numbers", year=scope.years, sex=model.sexes, size=sizes),
         "cohort": _tidy(
@@ -54,7 +55,7 @@ def describe(model: Model, stored: Mapping[str, float]) -> dict[str, pd.DataFram
             maturity=_classes(model)[1],
             size=sizes,
         ),
-        "capture_rates": _joined(_capture_rates(model, found["seasonal_rates"])),
+        "capture_rates": _joined(_capture_rates(model, found["rates"])),
     }
     legal = ledger.legal_share(model, _directed_retention(model, found))
     tables |= ledger.tables(model, found["ledger"], numbers, legal)
@@ -84,11 +85,9 @@ def last_curves(model: Model, stored: Mapping[str, float]) -> pd.DataFrame:
 def _arrays(engine: Engine, x: jax.Array, data: Data) -> dict[str, Any]:
     state, parts = engine.state(x, data), engine.likelihoods
     fits = engine.predictions(x, data, state)
-    rates = {name: state.values(nodes) for name, nodes in engine.rates.items()}
     return {
         "gear": {name: _gear(state, gear) for name, gear in engine.gear.items()},
-        "rates": {name: by_season.sum(0) for name, by_season in rates.items()},
-        "seasonal_rates": rates,
+        "rates": {name: state.values(nodes) for name, nodes in engine.rates.items()},
         "ledger": ledger.arrays(engine, state, data),
         "growth": state.growth,
         "molting": state.years.molt.p_molt,
@@ -194,7 +193,7 @@ def _capture_rates(model: Model, rates: Mapping[str, np.ndarray]) -> Iterator[pd
 def _directed_retention(model: Model, found: Mapping[str, Any]) -> list[np.ndarray]:
     """That of mature new-shell males, in each year that the first directed fishery was open."""
     name = next(fleet.name for fleet in model.fleets if fleet.directed and fleet.fishing)
-    fished = found["rates"][name][:, 0, -1, 0] > 0
+    fished = found["rates"][name].sum(0)[:, 0, -1, 0] > 0
     return list(found["gear"][name]["retention"][fished, 0, -1, 0])
 
 
@@ -204,7 +203,7 @@ def _directed_f(model: Model, found: Mapping[str, Any]) -> np.ndarray:
     total = np.zeros((model.last_year - model.first_year + 2, 1, 1, 1))
     for name in (fleet.name for fleet in model.fleets if fleet.directed):
         selected = found["gear"][name]["selectivity"][:, 0] if by_size else 1.0
-        total = total + found["rates"][name][:, 0, ..., None] * selected
+        total = total + found["rates"][name].sum(0)[:, 0, ..., None] * selected
     return total.max((1, 2, 3))[:-1]
 
 

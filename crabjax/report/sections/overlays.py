@@ -23,11 +23,12 @@ def overlay_tables(assessments: Mapping[str, Tables]) -> dict[str, pd.DataFrame]
     }
     found = {}
     for name, (source, rows) in wanted.items():
-        own = [
-            t[source].query(rows).assign(result=k) for k, t in assessments.items() if source in t
-        ]
-        if len(own) > 1 and any(map(len, own)):
-            found[name] = pd.concat(own, ignore_index=True)
+        own = {label: t for label, t in assessments.items() if source in t}
+        if len(own) < 2:
+            continue
+        chosen = [t[source].query(rows).assign(result=label) for label, t in own.items()]
+        if any(map(len, chosen)):
+            found[name] = pd.concat(chosen, ignore_index=True)
     return found
 
 
