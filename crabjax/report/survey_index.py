@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
@@ -114,10 +115,19 @@ def _checks(tables: Tables) -> Section:
     return Section("Checks", tuple(items))
 
 
+def _with_limits(axes: Axes, rows: pd.DataFrame) -> None:
+    """The line and its band break where a year has no index."""
+    years = np.arange(rows["year"].min(), rows["year"].max() + 1)
+    rows = rows.set_index("year").reindex(years)
+    axes.fill_between(years, rows["lower"], rows["upper"], color=style.SKY, alpha=0.45, lw=0)
+    alone = rows[rows["lower"].shift(1).isna() & rows["lower"].shift(-1).isna()]
+    axes.vlines(alone.index, alone["lower"], alone["upper"], color=style.SKY, alpha=0.45, lw=9)
+    axes.plot(years, rows["bias_corrected"], ".-", color=style.BLUE, label="Model-based")
+
+
 def _index(rows: pd.DataFrame, unit: str) -> Figure:
     figure, axes = style.single("Year", f"Index ({unit})")
-    axes.fill_between(rows["year"], rows["lower"], rows["upper"], color=style.SKY, alpha=0.45, lw=0)
-    axes.plot(rows["year"], rows["bias_corrected"], ".-", color=style.BLUE, label="Model-based")
+    _with_limits(axes, rows)
     design, spread = rows["design_based"], np.exp(1.96 * np.sqrt(np.log1p(rows["design_cv"] ** 2)))
     axes.vlines(rows["year"], design / spread, design * spread, color=style.GREY, lw=1)
     axes.plot(rows["year"], design, "o", color=style.BLACK, label="Design-based")
@@ -130,10 +140,7 @@ def _regions(table: pd.DataFrame, unit: str) -> Figure:
     groups = list(table.groupby("region", sort=False))
     figure, panels = style.panels([str(name) for name, _ in groups], "Year", f"Index ({unit})")
     for axes, (_, rows) in zip(panels, groups, strict=True):
-        axes.fill_between(
-            rows["year"], rows["lower"], rows["upper"], color=style.SKY, alpha=0.45, lw=0
-        )
-        axes.plot(rows["year"], rows["bias_corrected"], ".-", color=style.BLUE)
+        _with_limits(axes, rows)
         style.amounts(axes)
     return figure
 
