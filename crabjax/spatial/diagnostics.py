@@ -30,7 +30,7 @@ def residuals(fit: FieldFit, seed: int) -> pd.DataFrame:
     """
     rng, hauls = np.random.default_rng(seed), fit.problem.data["hauls"]
     drawn = fit.laplace.marginal.draw(fit.laplace.point, rng)  # type: ignore[union-attr]
-    eta, shape, _, _ = fit.run(_at_hauls, drawn)
+    eta, shape, _ = fit.run(_at_hauls, drawn)
     none, at_most = fit.structure.family.below(eta, hauls["y"], hauls["offset"], Shape(*shape))
     quantile = np.where(hauls["y"] > 0, at_most, none * rng.uniform(size=len(none)))
     table = fit.model.hauls[["year", "x", "y", "response"]].reset_index(drop=True)
@@ -48,7 +48,7 @@ def cross_validation(fit: FieldFit, folds: int, seed: int, progress: Progress) -
         progress("Cross-validating", number, folds)
         data = {**problem.data, "hauls": hauls | {"weight": 1.0 * (fold != number)}}
         refit = fit_laplace(replace(problem, data=data), standard_errors=False)
-        held_out = fit.run(_at_hauls, refit.x)[3][fold == number]
+        held_out = fit.run(_by_haul, refit.x)[fold == number]
         rows.append((number + 1, len(held_out), -held_out.sum(), refit.converged))
     progress("Cross-validating", folds, folds)
     return pd.DataFrame(rows, columns=["fold", "hauls", "log_density", "converged"])
@@ -86,9 +86,10 @@ def checks(fit: FieldFit, tables: Mapping[str, pd.DataFrame]) -> Iterator[Check]
         yield caution("at_zero", finding, "The fit is the same without that field.")
     names = np.array(fit.problem.parameters.names)[laplace.at_bound]
     if bounded := [str(name) for name in names if "ln_tau" not in name]:
-        yield caution(
-            "bounds", f"At a bound: {listing(bounded)}.", "Standard errors treat it as known."
-        )
+        advice = "Standard errors treat it as known."
+        if {"h1", "h2"} & set(bounded):
+            advice += " The fields are drawn out into stripes, so try them without anisotropy."
+        yield caution("bounds", f"At a bound: {listing(bounded)}.", advice)
     if len(held := fit.parameters["name"][~fit.problem.parameters.free[: len(fit.parameters)]]):
         finding = f"The data do not determine {listing(held)}."
         yield caution("uninformed", finding, "Each is held where it lay. Try a simpler model.")
@@ -120,11 +121,10 @@ def _at_hauls(problem: Problem) -> Callable[..., Any]:
     def find(x: Any, data: Any) -> tuple[Any, ...]:
         values = structure.values(x)
         eta = structure.eta(values, data["hauls"])
-        return (
-            eta,
-            tuple(structure.shape(values)),
-            structure.family.density(eta),
-            structure.by_haul(x, data),
-        )
+        return eta, tuple(structure.shape(values)), structure.family.density(eta)
 
     return find
+
+
+def _by_haul(problem: Problem) -> Callable[..., Any]:
+    return structure_in(problem).by_haul

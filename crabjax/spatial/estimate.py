@@ -19,7 +19,7 @@ from crabjax.model.survey.hauls import HaulModel
 from crabjax.spatial.problem import Structure, build_problem
 
 _Z = 1.96
-_OF_THE_FIELDS = ("ln_tau_", "ln_kappa", "rho_link", "h1", "h2")
+_OF_THE_FIELDS = ("ln_tau_spatial", "ln_tau_spatiotemporal", "ln_kappa", "rho_link", "h")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +40,8 @@ class FieldFit:
         if not fitted:
             return cls(model, examined(problem.starting_at(x)))
         found = fit_laplace(problem.starting_at(x))
-        of_the_fields = [i for i, name in enumerate(names) if name.startswith(_OF_THE_FIELDS)]
-        # A field that vanishes has no range, say. The index does not depend on such a parameter.
-        while found.max_gradient <= LARGEST_GRADIENT and found.flattest in of_the_fields:
+        harmless = _may_be_flat(model, problem)
+        while found.max_gradient <= LARGEST_GRADIENT and found.flattest in harmless:
             phase = table.phase * (np.arange(len(x)) != found.flattest)
             table = replace(table, start=found.x, phase=phase)
             found = fit_laplace(replace(problem, parameters=table))
@@ -132,6 +131,22 @@ class FieldFit:
         return table.assign(year=years)[["year", *table]]
 
 
+def _may_be_flat(model: HaulModel, problem: Problem) -> list[int]:
+    """The parameters that the index does not need the data to determine.
+
+    A field that vanishes has no range, say. In a year without an empty haul, a delta family knows
+    only that a catch was all but certain, or only the product of the groups and their weight.
+    """
+    places, hauls = (
+        structure_in(problem).values(np.arange(len(problem.parameters.names))),
+        model.hauls,
+    )
+    full = (hauls["response"] > 0).groupby(hauls["year"] * model.options.year_effects).all()
+    predictors = {"tweedie": 0, "delta-gamma": 1}.get(model.options.family, 2)
+    means = places["beta"][:predictors, np.flatnonzero(full)]
+    return np.concatenate([means.ravel(), *(places[name] for name in _OF_THE_FIELDS)]).tolist()
+
+
 def structure_in(problem: Problem) -> Structure:
     return problem.terms.__self__  # type: ignore[attr-defined]
 
@@ -154,26 +169,26 @@ def _corrected(problem: Problem) -> Callable[..., Any]:
     That is the epsilon correction of Thorson and Kristensen (2016), in closed form.
     """
     structure = structure_in(problem)
-    family, count, size = structure.family, structure.years, structure.vertices
+    family, count = structure.family, structure.years
 
     def corrected(x: Array, covariance: Any, shift: Array, data: Data) -> Array:
         own, _, border, shared = covariance
         if count and structure.spatial:
-            own = own + border + border.mT + shared[:, None]
+            # The border stands for its mirror image too, since all that it meets is symmetric.
+            own = own + 2 * border + shared[:, None]
         together = own if count else shared[:, None]  # of the sum of the fields
         values, cells = structure.values(x), data["cells"]
         moved = structure.values(jnp.pad(shift, (len(x) - len(shift), 0)))
-        rows = size * np.arange(family.width)[:, None] + cells["corners"][:, None]
 
         def in_year(year: Data) -> Array:
             eta, change = (structure.eta(one, cells | year) for one in (values, moved))
-            near = together[:, year["year"]][:, rows[..., None, None], rows[:, None, None]]
-            spread = jnp.einsum("gcaibj,ci,cj->cgab", near, cells["shares"], cells["shares"])
+            near = together[:, year["year"]][:, cells["entries"]]
+            spread = (near * cells["products"][:, None, None]).sum((-2, -1))
             bends = jax.vmap(jax.hessian(family.density))(eta).reshape(
                 -1, *[family.groups, family.width] * 2
             )
             mean, first = jax.jvp(family.density, (eta,), (change,))
-            return mean + first + jnp.einsum("cgagb,cgab->c", bends, spread) / 2
+            return mean + first + jnp.einsum("cgagb,gcab->c", bends, spread) / 2
 
         return jax.lax.map(in_year, data["reported"])
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
+from jax.scipy.special import digamma, gammaln
 from jaxtyping import Array, Float
 from scipy import special, stats
 
@@ -32,27 +32,11 @@ class Tweedie:
         return rate + y * jnp.exp((1 - p) * log_mean) / (phi * (p - 1))
 
     def constant(self, y: Array, shape: Shape) -> Array:
-        """The rest, for a catch above zero (Dunn and Smyth 2005).
-
-        The series is summed about its peak. Where that is wide, every so-many-th term gives the
-        sum to rounding, so the cost is the same for any catch.
-        """
+        """The rest, for a catch above zero (Dunn and Smyth 2005)."""
         phi, p = shape
         alpha = (2 - p) / (p - 1)
         log_z = alpha * jnp.log(y / (phi * (p - 1))) - jnp.log(phi * (2 - p))
-        peak = jax.lax.stop_gradient(y ** (2 - p) / (phi * (2 - p)))
-        stride = jnp.maximum(jnp.floor(jnp.sqrt(peak * jax.lax.stop_gradient(p - 1)) / 2.5), 1)
-        k = jnp.maximum(jnp.round(peak) - stride * _TERMS // 2, 1)[:, None]
-        k = k + stride[:, None] * np.arange(_TERMS)
-
-        def gammas(k: Array) -> Array:
-            return gammaln(k + 1) + gammaln(k * alpha)
-
-        def from_table(k: Array) -> Array:
-            return gammas(jnp.arange(1.0, _TABLED + 1))[k.astype(int) - 1]
-
-        below = jax.lax.cond(k.max(initial=1) <= _TABLED, from_table, jax.checkpoint(gammas), k)
-        return jnp.log(y / stride) - jax.nn.logsumexp(k * log_z[:, None] - below, 1)
+        return jnp.log(y) - _log_series(log_z, alpha)
 
     def density(self, eta: Predictors) -> Array:
         """Of crab, per unit of area."""
@@ -77,6 +61,50 @@ class Tweedie:
     def _parts(self, eta: Any, offset: Any, shape: Shape) -> tuple[Any, ...]:
         mean, phi, p = np.exp(eta[:, 0] + offset), float(shape.phi), float(shape.power)
         return mean ** (2 - p) / (phi * (2 - p)), (2 - p) / (p - 1), phi * (p - 1) * mean ** (p - 1)
+
+
+def _series(log_z: Float[Array, " haul"], alpha: Array) -> tuple[Array, Array, Array]:
+    """ln Σ z^k / (k! Γ(k alpha)), and its slopes in ln z and in alpha.
+
+    It is summed about its peak. Where that is wide, every so-many-th term gives the sum to
+    rounding, so the cost is the same for any catch.
+    """
+    peak = jnp.exp((log_z - alpha * jnp.log(alpha)) / (1 + alpha))
+    stride = jnp.maximum(jnp.floor(jnp.sqrt(peak / (1 + alpha)) / 2.5), 1)
+    middle = jnp.maximum(jnp.round(peak), 1)
+    first = jnp.maximum(middle - stride * _TERMS // 2, 1)
+
+    def gammas(k: Array) -> tuple[Array, ...]:
+        return gammaln(k + 1) + gammaln(k * alpha), -k * digamma(k * alpha)
+
+    def tabled(k: Array) -> tuple[Array, ...]:
+        return tuple(one.at[k.astype(jnp.int32) - 1].get(mode="promise_in_bounds") for one in table)
+
+    def term(k: Array) -> tuple[Array, Array]:
+        below, slope = jax.lax.cond(k.max() <= _TABLED, tabled, gammas, k)
+        return k * log_z - below, slope
+
+    def add(number: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
+        log_term, slope = term(k := first + stride * number)
+        share = jnp.exp(log_term - top)
+        return sums[0] + share, sums[1] + share * k, sums[2] + share * slope
+
+    table = gammas(jnp.arange(1.0, _TABLED + 1))
+    top = term(middle)[0]
+    total, by_z, by_alpha = jax.lax.fori_loop(0, _TERMS, add, (jnp.zeros_like(top),) * 3)
+    return top + jnp.log(stride * total), by_z / total, by_alpha / total
+
+
+@jax.custom_jvp
+def _log_series(log_z: Float[Array, " haul"], alpha: Array) -> Array:
+    return _series(log_z, alpha)[0]
+
+
+@_log_series.defjvp
+def _(given: tuple[Array, Array], changes: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Automatic derivatives would keep every term, at many times the cost."""
+    total, by_z, by_alpha = _series(*given)
+    return total, by_z * changes[0] + by_alpha * changes[1]
 
 
 class DeltaGamma:

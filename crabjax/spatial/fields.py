@@ -1,38 +1,38 @@
-"""Matérn fields on a mesh (Lindgren, Rue and Lindström 2011), and how they follow the years."""
+"""Matérn fields on a mesh (Lindgren, Rue and Lindström 2011)."""
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from crabjax.inference.problem import Data
 from crabjax.model.survey.mesh import Mesh
 
 
 def mesh_data(mesh: Mesh) -> Data:
-    mass = np.bincount(mesh.triangles.ravel(), np.repeat(mesh.areas / 3, 3), len(mesh.vertices))
-    edges = mesh.edges / np.sqrt(4 * mesh.areas)[:, None, None]
-    return {"triangles": mesh.triangles, "edges": edges, "mass": mass}
+    """C's diagonal, and the parts of G that multiply each entry of the anisotropy."""
+    count, corners = len(mesh.vertices), mesh.triangles
+    mass = np.bincount(corners.ravel(), np.repeat(mesh.areas / 3, 3), count)
+    local = np.einsum("tia,tjb,t->tijab", mesh.edges, mesh.edges, 1 / (4 * mesh.areas))
+    parts = np.zeros((count, count, 2, 2))
+    np.add.at(parts, (corners[:, :, None], corners[:, None]), local)
+    stiffness = parts[..., 0, 0], parts[..., 0, 1] + parts[..., 1, 0], parts[..., 1, 1]
+    return {"mass": mass, "stiffness": stiffness}
+
+
+def neighbours(mesh: Mesh) -> Bool[np.ndarray, "n n"]:
+    """The vertices at most two edges apart, which are those that the precision joins."""
+    near = np.zeros((len(mesh.vertices),) * 2)
+    near[mesh.triangles[:, :, None], mesh.triangles[:, None]] = 1
+    return near @ near > 0
 
 
 def operator(
     mesh: Data, kappa: Float[Array, " predictor"], h: Array
 ) -> Float[Array, "predictor n n"]:
     """κ²C + G. The precision Q is this, times C⁻¹, times this."""
-    stretch = jnp.array([[(1 + h[1] ** 2) * jnp.exp(-h[0]), -h[1]], [-h[1], jnp.exp(h[0])]])
-    local = jnp.einsum("tia,ab,tjb->tij", mesh["edges"], stretch, mesh["edges"])
-    corners, count = mesh["triangles"], len(mesh["mass"])
-    stiffness = jnp.zeros((count, count)).at[corners[:, :, None], corners[:, None]].add(local)
+    east, both, north = mesh["stiffness"]
+    stiffness = (1 + h[1] ** 2) * jnp.exp(-h[0]) * east - h[1] * both + jnp.exp(h[0]) * north
     return kappa[:, None, None] ** 2 * jnp.diag(mesh["mass"]) + stiffness
-
-
-def whitener(
-    years: int, form: str, rho: Float[Array, " predictor"]
-) -> Float[Array, "predictor year year"]:
-    """Turns the yearly fields into independent ones, each as variable as the first."""
-    carry = {"ar1": rho, "rw": jnp.ones_like(rho)}.get(form, 0 * rho)[:, None, None]
-    scale = 1 / jnp.sqrt(1 - carry**2) if form == "ar1" else 1.0
-    later = (np.arange(years) > 0)[:, None]
-    return jnp.where(later, scale * (np.eye(years) - carry * np.eye(years, k=-1)), np.eye(years))
 
 
 def field_range(log_kappa: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from crabjax.inference.laplace.blocks import Blocks
+from crabjax.inference.laplace.blocks import Blocks, each, pattern_of
 from crabjax.inference.problem import BlockForm, Data, ParameterTable, Problem, RandomEffects
 from crabjax.model.survey.hauls import HaulModel
 from crabjax.spatial import fields
@@ -88,22 +88,21 @@ class Structure:
     def by_haul(self, x: Array, data: Data) -> Float[Array, " haul"]:
         """Minus the log density of each haul, whatever its weight."""
         values, hauls = self.values(x), data["hauls"]
-        shape, caught = self.shape(values), data["caught"]
+        shape, caught = self.shape(values), hauls["y"] > 0
         kernel = self.family.kernel(self.eta(values, hauls), hauls["y"], hauls["offset"], shape)
-        return kernel.at[caught].add(self.family.constant(hauls["y"][caught], shape))
+        return kernel + caught * self.family.constant(
+            jnp.where(caught, hauls["y"], hauls["y"].max()), shape
+        )
 
     def terms(self, x: Array, data: Data) -> Array:
         values, mass = self.values(x), data["mesh"]["mass"]
-        operator, (log_tau, steps) = self._operator(values, data), self._in_time(values)
-        # One at a time, since a batch of factorisations can hang a CPU.
-        roots = jnp.stack([jnp.diag(jnp.linalg.cholesky(one)) for one in operator])
-        of_space = (4 * jnp.log(roots).sum() - self.predictors * jnp.log(mass).sum()) * steps.shape[
-            1
-        ]
-        of_time = 2 * (log_tau.sum() + jnp.log(jnp.diagonal(steps, axis1=1, axis2=2)).sum())
-        constant = values["fields"].size * np.log(2 * np.pi) - of_space - self.vertices * of_time
+        log_scale, _ = self._in_time(values)
+        roots = each(lambda one: jnp.diag(jnp.linalg.cholesky(one)), self._operator(values, data))
+        of_space = 4 * jnp.log(roots).sum() - self.predictors * jnp.log(mass).sum()
+        log_det = log_scale.shape[1] * of_space + 2 * self.vertices * log_scale.sum()
+        constant = (values["fields"].size * np.log(2 * np.pi) - log_det) / 2
         hauls = data["hauls"]["weight"] @ self.by_haul(x, data)
-        return jnp.stack([hauls, self._roughness(values, data) + constant / 2])
+        return jnp.stack([hauls, self._roughness(values, data) + constant])
 
     def objective(self, x: Array, data: Data) -> Array:
         """The same, without what no field changes."""
@@ -115,59 +114,21 @@ class Structure:
 
     def hessian(self, x: Array, data: Data, clipped: Any = None) -> Blocks:
         """By the fields, for each group. With `clipped`, no haul adds negative curvature."""
-        values, hauls, (groups, width) = (
-            self.values(x),
-            data["hauls"],
-            (self.family.groups, self.family.width),
-        )
-        bend = jax.vmap(jax.hessian(self.family.kernel), (0, 0, 0, None))
-        bends = bend(self.eta(values, hauls), hauls["y"], hauls["offset"], self.shape(values))
-        if clipped is not None and width == 2:
-            bends += clipped * jnp.maximum(-_least_eigenvalue(bends), 0)[:, None, None] * np.eye(2)
-        bends = jnp.einsum(
-            "hgagb,h->ghab", bends.reshape(-1, groups, width, groups, width), hauls["weight"]
-        )
+        values, count, shared = self.values(x), self.years, slice(None if self.spatial else 0)
+        seen, precision = self._seen(values, data, clipped), self._precision(values, data)
 
-        # Each haul adds to the block of its year, at its three vertices in each predictor.
-        size = width * self.vertices
-        rows = (self.vertices * np.arange(width)[:, None] + hauls["corners"][:, None]).reshape(
-            -1, 3 * width
-        )
-        added = jnp.einsum("ghab,hi,hj->ghaibj", bends, hauls["shares"], hauls["shares"])
-        places = (hauls["year"][:, None, None] * size + rows[:, :, None]) * size + rows[:, None]
-        seen = jnp.zeros((groups, max(self.years, 1) * size * size))
-        seen = (
-            seen.at[:, places.ravel()]
-            .add(added.reshape(groups, -1))
-            .reshape(groups, -1, size, size)
-        )
+        def prior(weights: Float[Array, "predictor field"]) -> Float[Array, "group field entry"]:
+            return (weights.reshape(*precision.shape[:2], -1, 1) * precision[:, :, None]).sum(1)
 
-        operator, (log_tau, steps) = self._operator(values, data), self._in_time(values)
-        precision = (operator / data["mesh"]["mass"]) @ operator
-        scaled = jnp.exp(log_tau)[:, :, None] * steps
-        in_time = scaled.mT @ scaled
-
-        def prior(weights: Float[Array, "predictor block"]) -> Array:
-            each = (weights[:, :, None, None] * precision[:, None]).reshape(
-                groups, width, -1, *precision.shape[1:]
-            )
-            whole = (
-                each.transpose(0, 2, 1, 3, 4)[:, :, :, :, None] * np.eye(width)[:, None, :, None]
-            )
-            return whole.reshape(groups, -1, size, size)
-
-        own, count, shared = (
-            jnp.diagonal(in_time, axis1=1, axis2=2),
-            self.years,
-            size * self.spatial,
-        )
-        following = jnp.pad(jnp.diagonal(in_time, 1, 1, 2), ((0, 0), (0, 1)))[:, :count]
-        corner = seen.sum(1) + prior(own[:, -1:])[:, 0]
+        log_scale, carry = self._in_time(values)
+        weight = jnp.exp(2 * log_scale)
+        own = prior(weight + jnp.roll(weight * carry**2, -1, 1))
+        following = prior(-jnp.roll(weight * carry, -1, 1)[:, :count])
         return Blocks(
-            seen[:, :count] + prior(own[:, :count]) if count else seen[:, :0],
-            prior(following) if self.form in ("ar1", "rw") else None,
-            seen[:, :count, :, :shared],
-            corner[:, :shared, :shared],
+            own[:, :count] + seen[:, :count],
+            following if self.form in ("ar1", "rw") else None,
+            seen[:, :count, shared],
+            (own[:, -1] + seen.sum(1))[:, shared],
         )
 
     def derived(self, x: Array, data: Data) -> Values:
@@ -191,23 +152,49 @@ class Structure:
         h = values["h"] if self.anisotropy else jnp.zeros(2)
         return fields.operator(data["mesh"], jnp.exp(values["ln_kappa"]), h)
 
+    def _precision(self, values: Values, data: Data) -> Float[Array, "group width entry"]:
+        """Each predictor's Q, in its corner of its group's block."""
+        operator, width = self._operator(values, data), self.family.width
+        whole = (operator / data["mesh"]["mass"]) @ operator
+        own, row, other, column = jnp.unravel_index(data["pattern"][0], (width, self.vertices) * 2)
+        inside = (own == other) & (own == np.arange(width)[:, None])
+        return whole[:, row, column].reshape(-1, width, len(row)) * inside
+
+    def _seen(self, values: Values, data: Data, clipped: Any) -> Float[Array, "group year entry"]:
+        """Each haul adds to the block of its year, at its three vertices in each predictor."""
+        hauls, groups, width = data["hauls"], self.family.groups, self.family.width
+        bend = jax.vmap(jax.hessian(self.family.kernel), (0, 0, 0, None))
+        bends = bend(self.eta(values, hauls), hauls["y"], hauls["offset"], self.shape(values))
+        if clipped is not None and width == 2:
+            bends += clipped * jnp.maximum(-_least_eigenvalue(bends), 0)[:, None, None] * np.eye(2)
+        bends = (hauls["weight"][:, None, None] * bends).reshape(-1, groups, width, groups, width)
+        within = jnp.stack([bends[:, group, :, group] for group in range(groups)])
+        added = within[..., None, None] * hauls["products"][:, None, None]
+        nothing = jnp.zeros((groups, max(self.years, 1), len(data["pattern"][0])))
+        return nothing.at[:, hauls["year"].reshape(-1, 1, 1, 1, 1), hauls["entries"]].add(added)
+
     def _in_time(self, values: Values) -> tuple[Array, Array]:
-        """Each field's log τ, and what makes them independent. The spatial one already is."""
-        rho = jnp.tanh(values["rho_link"] / 2) if self.form == "ar1" else jnp.zeros(self.predictors)
-        steps = jnp.pad(
-            fields.whitener(self.years, self.form, rho), ((0, 0), *[(0, 1 * self.spatial)] * 2)
+        """For each field, a log scale and the share of the one before that it carries.
+
+        The rest of it, times that scale, has the precision Q. The spatial field carries nothing.
+        """
+        field = np.arange(self.years + self.spatial)
+        yearly, later = field < self.years, (field > 0) & (field < self.years)
+        log_scale = sum(
+            values[name][:, None] * own
+            for name, own in (("ln_tau_spatiotemporal", yearly), ("ln_tau_spatial", ~yearly))
+            if own.any()
         )
-        log_tau = [
-            *[values["ln_tau_spatiotemporal"]] * self.years,
-            *[values["ln_tau_spatial"]] * self.spatial,
-        ]
-        return jnp.stack(log_tau, 1), steps + np.diag(np.arange(len(log_tau)) == self.years)
+        if self.form != "ar1":
+            return jnp.asarray(log_scale), jnp.asarray([later * float(self.form == "rw")])
+        half = values["rho_link"][:, None] / 2
+        return log_scale + later * jnp.log(jnp.cosh(half)), later * jnp.tanh(half)
 
     def _roughness(self, values: Values, data: Data) -> Array:
-        log_tau, steps = self._in_time(values)
-        white = (
-            jnp.exp(log_tau)[:, :, None] * (steps @ values["fields"]) @ self._operator(values, data)
-        )
+        (log_scale, carry), new = self._in_time(values), values["fields"]
+        if self.form in ("ar1", "rw"):
+            new -= carry[:, :, None] * jnp.roll(new, 1, 1)
+        white = (jnp.exp(log_scale)[:, :, None] * new) @ self._operator(values, data)
         return (white**2 / data["mesh"]["mass"]).sum() / 2
 
 
@@ -235,9 +222,16 @@ def build_problem(model: HaulModel) -> Problem:
             "year": np.searchsorted(options.model_years or (), years) * bool(structure.years),
         }
 
+    width = structure.family.width
+    pattern = pattern_of(np.tile(fields.neighbours(model.mesh), (width, width)))
+
     def where(table: pd.DataFrame) -> Data:
         corners, shares = model.mesh.locate(table[["x", "y"]].to_numpy())
+        rows = structure.vertices * np.arange(width)[:, None] + corners[:, None]
         return {
+            # A pair of predictors meets at each pair of a place's corners.
+            "entries": pattern[1][rows[:, :, None, :, None], rows[:, None, :, None]],
+            "products": shares[:, :, None] * shares[:, None],
             "corners": corners,
             "shares": shares,
             "covariates": table[list(options.covariates)].to_numpy(float),
@@ -255,14 +249,16 @@ def build_problem(model: HaulModel) -> Problem:
     ]
     data = {
         "mesh": fields.mesh_data(model.mesh),
+        "pattern": pattern,
         "hauls": when(hauls["year"]) | where(hauls) | seen,
-        "caught": np.flatnonzero(y > 0),
         "cells": where(model.grid),
         "areas": model.grid["area"].to_numpy(float)[:, None] * np.transpose(inside),
         "reported": when(options.index_years),
     }
     table = _parameters(model, structure)
-    of_the_mean = np.sort(structure.values(np.arange(len(table.names)))["beta"].ravel())
+    of_the_mean = structure.values(np.arange(len(table.names)))["beta"][
+        :, : structure.levels
+    ].ravel()
     random = RandomEffects(blocks=BlockForm(structure.objective, structure.hessian, of_the_mean))
     functions = (TERMS, structure.terms, structure.derived, tuple(options.index_years or ()))
     return Problem(repr(structure), table, data, *functions, random=random)

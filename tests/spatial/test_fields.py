@@ -27,12 +27,16 @@ def test_blocks_give_the_dense_laplace_approximation():
     problem = build_problem(read_hauls(hauls, grid, settings=settings | {"knots": 4}))
     table = problem.parameters
     x = table.start + 0.2 * ~table.random * np.random.default_rng(0).normal(size=len(table.start))
-    ours = BlockedMarginal(problem)(x)
-    dense = Marginal(replace(problem, random=RandomEffects()))(x)
+    marginals = BlockedMarginal(problem), Marginal(replace(problem, random=RandomEffects()))
+    ours, dense = (marginal(x) for marginal in marginals)
 
     assert ours.nll == pytest.approx(dense.nll, abs=1e-8)
     assert ours.gradient == pytest.approx(np.asarray(dense.gradient), abs=1e-7)
     assert ours.x == pytest.approx(np.asarray(dense.x), abs=1e-7)
+    fixed = np.flatnonzero(~table.random)
+    pairs = marginals[0].curvature(ours, fixed), marginals[1].curvature(dense, fixed)
+    for one, other in zip(*pairs, strict=True):  # differences to one side are good to five digits
+        assert one == pytest.approx(other, abs=1e-4 * np.abs(other).max())
 
 
 @pytest.mark.parametrize(("phi", "power"), [(3.0, 1.6), (0.05, 1.2), (0.4, 1.95), (1e-3, 1.5)])
@@ -50,6 +54,13 @@ def test_tweedie_is_a_poisson_sum_of_gammas(phi, power):
     assert np.asarray(found) == pytest.approx(expected, rel=1e-9, abs=1e-9)
     at_most = np.exp(-rate) + (stats.poisson.pmf(k, rate) * amounts.cdf(y)).sum(0)
     assert family.below(*given)[1] == pytest.approx(at_most, abs=1e-9)
+
+
+def test_the_slopes_of_tweedie_s_series_are_those_of_its_values():
+    y, shape = np.array([1e-3, 0.7, 300.0, 1e11]), np.array([0.8, 1.4])
+    constant = jax.jit(lambda shape: FAMILIES["tweedie"].constant(y, Shape(*shape)))
+    differences = [(constant(shape + h) - constant(shape - h)) / 2e-6 for h in 1e-6 * np.eye(2)]
+    assert np.asarray(jax.jacrev(constant)(shape)) == pytest.approx(np.transpose(differences), 1e-6)
 
 
 @pytest.mark.parametrize("name", FAMILIES)

@@ -138,6 +138,19 @@ def test_a_field_that_is_not_there_is_named_and_does_not_spoil_the_index():
     )
 
 
+@pytest.mark.long
+def test_a_year_without_an_empty_haul_has_an_index_in_the_poisson_link_family():
+    """Only the product of groups and their weight is known then."""
+    hauls, grid = survey()
+    hauls["response"] = hauls["response"].mask(hauls["year"] == 2021, hauls["response"] + 0.05)
+    found = crabjax.index(hauls, grid, family="poisson-link", anisotropy=False, progress=False)
+    rows = found.index.set_index("year")
+
+    assert found.trusted
+    assert "year_2021" in next(c.finding for c in found.checks if c.name == "uninformed")
+    assert rows["bias_corrected"][2021] == pytest.approx(rows["design_based"][2021], rel=0.1)
+
+
 def test_degrees_are_projected_and_a_grid_is_made():
     hauls, _ = survey()
     degrees = hauls.assign(lat=57 + hauls.pop("y") / 111.3, lon=-171 + hauls.pop("x") / 60.8)

@@ -45,10 +45,11 @@ def signature(args: Any) -> tuple[Any, ...]:
 
 def compiled(problem: Problem, build: Builder, args: tuple[Any, ...]) -> Callable[..., Any]:
     """`build(problem)`, compiled for arguments like `args` and shared by Problems of its key."""
+    dense = problem.random.blocks is not None
 
     def make(platform: str) -> Callable[..., Any]:
         name = (problem.key, build, _code_digest(problem))
-        return _compile(name, lambda: build(problem), args, platform)
+        return _compile(name, lambda: build(problem), args, platform, dense)
 
     return _once((problem.key, build), args, make)
 
@@ -110,16 +111,20 @@ def fingerprint(problem: Problem, *settings: Any) -> str:
 
 
 def _compile(
-    name: tuple[str, Any, str | None], make: Callable[[], Any], args: tuple[Any, ...], platform: str
+    name: tuple[str, Any, str | None],
+    make: Callable[[], Any],
+    args: tuple[Any, ...],
+    platform: str,
+    dense: bool = False,
 ) -> Callable[..., Any]:
     key, build, code = name
     if code is None:
-        return first_result(executable_for(platform, make(), args))
+        return first_result(executable_for(platform, make(), args, dense=dense))
     device, made = runtime.devices()[0], None
 
     def pack() -> bytes:
         nonlocal made
-        made = executable_for(platform, make(), args, afresh=True)
+        made = executable_for(platform, make(), args, afresh=True, dense=dense)
         with contextlib.suppress(ValueError, RuntimeError):  # JAX cannot store every one
             return pickle.dumps(serialize(made))
         return b""
@@ -127,7 +132,7 @@ def _compile(
     place = (key, build.__module__, build.__qualname__, str(signature(args)), _machine(device))
     stored = _stored(place, code, pack)
     if made or not stored:
-        return first_result(made or executable_for(platform, make(), args))
+        return first_result(made or executable_for(platform, make(), args, dense=dense))
     if b"lapack" in stored:
         # JAX loads LAPACK when it lowers a call to it, which a stored program never does.
         jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2))

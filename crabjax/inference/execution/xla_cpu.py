@@ -31,12 +31,13 @@ traced = threading.Event()
 OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 _OPTIONS: dict[str, Any] = {
     **OLDER_EMITTERS,
-    "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_cpu_prefer_vector_width": 512,
     "xla_llvm_disable_expensive_passes": True,
     "xla_backend_optimization_level": 1,
 }
+# XLA's own library multiplies large matrices in under half the time, but slows small programs.
+_SMALL: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # These settings are not a stable interface, so other releases of JAX keep their defaults.
 _TESTED_WITH = ("0.10.", "0.12.")
 _NEEDS_THE_RUNTIME = re.compile(r"stablehlo\.(custom_call|sort|fft|cholesky|triangular_solve)")
@@ -62,12 +63,16 @@ def processor() -> str:
 
 
 def executable_for(
-    platform: str, function: Program, args: tuple[Any, ...], afresh: bool = False
+    platform: str,
+    function: Program,
+    args: tuple[Any, ...],
+    afresh: bool = False,
+    dense: bool = False,
 ) -> Any:
     """Of a pair, whose first item is the function's result.
 
     One that is to be stored must be made `afresh`. If it came from JAX's own cache, it would be
-    stored without its machine code.
+    stored without its machine code. A `dense` one spends its time in products of large matrices.
     """
     function = jax.jit(function)  # so that it is traced once, whichever form is compiled
 
@@ -81,11 +86,11 @@ def executable_for(
     with persistent_cache_min_compile_time_secs(math.inf) if afresh else contextlib.nullcontext():
         if is_tuned(platform):
             with contextlib.suppress(jax.errors.JaxRuntimeError):
-                program = lowered(_as_one_function(function))
-                if _NEEDS_THE_RUNTIME.search(program.as_text()):
+                program = lowered(plain if dense else _as_one_function(function))
+                if not dense and _NEEDS_THE_RUNTIME.search(program.as_text()):
                     program = lowered(plain)
                 traced.set()
-                return program.compile(_OPTIONS)
+                return program.compile(_OPTIONS | ({} if dense else _SMALL))
         program = lowered(plain)
         traced.set()
         return program.compile()

@@ -4,6 +4,7 @@ The Problem writes its Hessian out itself. Factoring that is the main cost, so t
 mode keeps using the last factor while it serves, and most evaluations need only one new one.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,6 +18,8 @@ from crabjax.inference.execution.points import on_device
 from crabjax.inference.execution.programs import compiled
 from crabjax.inference.laplace import blocks
 from crabjax.inference.laplace.exact import Mode
+from crabjax.inference.laplace.parts import Parts
+from crabjax.inference.laplace.probing import completed
 from crabjax.inference.problem import Data, Problem
 
 _MOST_STEPS = 200
@@ -24,13 +27,14 @@ _MOST_STEPS = 200
 _SETTLED, _ROUNDING = 1e-18, 1e-11
 _SLOW = 0.1  # a share of the decrement that one step with an old factor must get under
 _ROWS_AT_ONCE = 16
+_NUDGE = 1e-5  # to one side only, which halves the cost of the standard errors
 
 
 class Posterior(NamedTuple):
     """Of the random parameters given the others, to the next order beyond their mode."""
 
     covariance: blocks.Blocks
-    shift: Array  # from the mode to the mean
+    shift: np.ndarray  # from the mode to the mean
 
 
 class BlockedMarginal:
@@ -40,7 +44,8 @@ class BlockedMarginal:
         self.problem, self.evaluations, self.data = problem, 0, on_device(problem.data)
         self.first = _first_random(problem)
         self._factor: Any = None
-        self._known: tuple[np.ndarray, np.ndarray] | None = None  # a mode, and how it moves
+        self._last: np.ndarray | None = None  # mode
+        self._follows = np.eye(self.first, len(problem.parameters.names))  # x, by each fixed one
 
     def __call__(self, x: Float[np.ndarray, " parameter"]) -> Mode:
         self.evaluations += 1
@@ -50,11 +55,15 @@ class BlockedMarginal:
             if mode is None or factor is None:
                 self._factor = None
                 return Mode(np.inf, np.full(len(x), np.nan), x, None, None)
-            self._factor = factor
-            nll, gradient, *around = self._run(_finish, mode, self.data, factor)
-        gradient, posterior = np.asarray(gradient), Posterior(blocks.Blocks(*around[0]), around[1])
+            self._factor, self._last = factor, mode
+            joint, gradient, covariance = self._run(_held, mode, self.data, factor)
+            # The mode moves with the fixed parameters, by the implicit function theorem.
+            shift = self._step(factor, np.asarray(gradient)[self.first :])
+            gradient = np.asarray(gradient) + self._bent(mode, np.pad(shift, (self.first, 0)))
+        gradient[self.first :] = 0.0
+        nll = float(joint) + (np.asarray(factor[1]).sum() - len(shift) * np.log(2 * np.pi)) / 2
         nll = float(nll) if np.isfinite(gradient).all() else np.inf
-        return Mode(nll, gradient, mode, factor, posterior)
+        return Mode(nll, gradient, mode, factor, Posterior(blocks.Blocks(*covariance), shift))
 
     def solve(
         self, point: Mode, right: Float[np.ndarray, "row parameter"]
@@ -70,21 +79,45 @@ class BlockedMarginal:
         noise = rng.standard_normal(len(point.x) - self.first)
         return point.x + np.pad(self._run(_draw, point.factor, noise), (self.first, 0))
 
-    def rough_hessian(self, point: Mode) -> Float[np.ndarray, "fixed fixed"]:
-        """Without the log determinant's part, which is small for a parameter of the mean."""
+    def rough_hessian(self, point: Mode, parts: Parts) -> tuple[np.ndarray, int]:
+        hessian, nudged = self._hessian(point, parts.index[0])
+        return hessian[None], 3 + nudged.sum()
+
+    def curvature(self, point: Mode, estimated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        hessian, nudged = self._hessian(point, estimated)
+        mean = np.ix_(~nudged, ~nudged)
+        if np.isfinite(hessian).all() and not nudged.all():
+            times = functools.partial(self._times, point, estimated[~nudged])
+            hessian[mean] = completed(hessian[mean], lambda step: times(step)[estimated[~nudged]])
+        return (hessian + hessian.T) / 2, self._follows[estimated].T
+
+    def _hessian(self, point: Mode, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """And which of the chosen were nudged.
+
+        Among the others it lacks the log determinant's part, which is small for those of the mean.
+        """
         steps = np.eye(self.first, len(point.x))
-        rows = _in_batches(lambda own: self._run(_bends, point.x, self.data, own), steps)
-        follows = -self.solve(point, rows)
-        self._known = point.x, follows
-        return rows[:, : self.first] + follows @ rows.T
+        rows = np.array([self._bent(point.x, step) for step in steps])
+        self._follows = steps - self.solve(point, rows)
+        hessian = self._follows[chosen] @ rows[chosen].T
+        nudged = ~np.isin(chosen, _form(self.problem).of_the_mean)
+        for member in np.flatnonzero(nudged):
+            hessian[:, member] = self._times(point, chosen[[member]], np.ones(1))[chosen]
+            hessian[member, ~nudged] = hessian[~nudged, member]
+        return hessian, nudged
+
+    def _times(self, point: Mode, moved: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """The marginal likelihood's Hessian times a step in the `moved` parameters."""
+        share = _NUDGE / np.abs(step).max()
+        near = self(point.x + share * step @ self._follows[moved])
+        return (near.gradient - point.gradient) / share
 
     def _mode(self, x: np.ndarray) -> np.ndarray | None:
         value, slope = self._slope(x)
-        if self._known is not None:
-            start, follows = self._known
-            guess = np.append(x[: self.first], start[self.first :])
-            guess += (x - start)[: self.first] @ follows
-            if (found := self._slope(guess))[0] < value:
+        if self._last is not None:
+            guess = self._last + (x - self._last)[: self.first] @ self._follows
+            guess[: self.first] = x[: self.first]
+            if (found := self._slope(guess))[0] < value - 1e-12 * abs(value):
                 x, (value, slope) = guess, found
         factor, before = self._factor, np.inf
         for _ in range(_MOST_STEPS if np.isfinite(value) else 0):
@@ -110,6 +143,9 @@ class BlockedMarginal:
     def _slope(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         value, slope = self._run(_slope, x, self.data)
         return float(value) if np.isfinite(slope).all() else np.inf, np.asarray(slope)
+
+    def _bent(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        return np.asarray(self._run(_bend, x, self.data, direction))
 
     def _step(self, factor: Any, slope: np.ndarray) -> np.ndarray:
         return -np.asarray(self._run(_solve_one, factor, slope))
@@ -138,10 +174,13 @@ def _form(problem: Problem) -> Any:
     return problem.random.blocks
 
 
+def _factors(stored: Any) -> blocks.Factor:
+    """Of every group. A stored program takes plain tuples."""
+    return blocks.Factor(blocks.Blocks(*stored[0]), stored[1])
+
+
 def _by_group(function: Callable[..., Array], factor: Any, vector: Array) -> Array:
-    """A stored program takes plain tuples."""
-    factored = blocks.Factor(blocks.Blocks(*factor[0]), factor[1])
-    return jax.vmap(function)(factored, vector.reshape(len(factor[1]), -1)).ravel()
+    return jax.vmap(function)(_factors(factor), vector.reshape(len(factor[1]), -1)).ravel()
 
 
 def _slope(problem: Problem) -> Callable[..., Any]:
@@ -153,9 +192,16 @@ def _slope(problem: Problem) -> Callable[..., Any]:
     return slope
 
 
+def _bend(problem: Problem) -> Callable[..., Any]:
+    """The objective's Hessian times a direction."""
+    slope = jax.grad(_form(problem).objective)
+    return lambda x, data, direction: jax.jvp(lambda x: slope(x, data), (x,), (direction,))[1]
+
+
 def _factor(problem: Problem) -> Callable[..., Any]:
     def factor(x: Array, data: Data, clipped: Array) -> Any:
-        found = jax.vmap(blocks.factor)(_form(problem).hessian(x, data, clipped))
+        one = functools.partial(blocks.factor, pattern=blocks.Pattern(*data["pattern"]))
+        found = blocks.each(one, _form(problem).hessian(x, data, clipped))
         return tuple(found.blocks), found.log_det
 
     return factor
@@ -170,34 +216,25 @@ def _solve(problem: Problem) -> Callable[..., Any]:
 
 
 def _draw(problem: Problem) -> Callable[..., Any]:
-    return lambda factor, noise: _by_group(blocks.draw, factor, noise)
+    def draw(factor: Any, noise: Array) -> Array:
+        return blocks.each(blocks.draw, _factors(factor), noise.reshape(len(factor[1]), -1)).ravel()
+
+    return draw
 
 
-def _times_hessian(problem: Problem, x: Array, data: Data, direction: Array) -> Array:
-    slope = jax.grad(_form(problem).objective)
-    return jax.jvp(lambda x: slope(x, data), (x,), (direction,))[1]
+def _held(problem: Problem) -> Callable[..., Any]:
+    """J, the gradient of J + ½ ln det H with the mode held where it is, and H⁻¹."""
 
-
-def _bends(problem: Problem) -> Callable[..., Any]:
-    return jax.vmap(lambda *given: _times_hessian(problem, *given), (None, None, 0))
-
-
-def _finish(problem: Problem) -> Callable[..., Any]:
-    first = _first_random(problem)
-
-    def finish(x: Array, data: Data, factor: Any) -> tuple[Any, ...]:
-        covariance = jax.vmap(blocks.inverse)(blocks.Factor(blocks.Blocks(*factor[0]), factor[1]))
+    def held(x: Array, data: Data, factor: Any) -> tuple[Any, ...]:
+        one = functools.partial(blocks.inverse, pattern=blocks.Pattern(*data["pattern"]))
+        covariance = blocks.each(one, _factors(factor))
 
         def moving(x: Array) -> tuple[Array, Array]:
-            """Its gradient is that of J + ½ ln det H, since d ln det H = tr(H⁻¹ dH)."""
+            """Has that gradient, since d ln det H = tr(H⁻¹ dH)."""
             joint = problem.terms(x, data).sum()
             return joint + blocks.trace(covariance, _form(problem).hessian(x, data)) / 2, joint
 
         gradient, joint = jax.grad(moving, has_aux=True)(x)
-        # The mode moves with the fixed parameters, by the implicit function theorem.
-        shift = -_by_group(blocks.solve, factor, gradient[first:])
-        gradient += _times_hessian(problem, x, data, jnp.pad(shift, (first, 0)))
-        nll = joint + (factor[1].sum() - (len(x) - first) * np.log(2 * np.pi)) / 2
-        return nll, gradient.at[first:].set(0.0), tuple(covariance), shift
+        return joint, gradient, tuple(covariance)
 
-    return finish
+    return held

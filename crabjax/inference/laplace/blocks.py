@@ -1,8 +1,9 @@
-"""A Hessian of dense blocks: a chain in which each meets the next, and a shared one meeting all.
+"""A Hessian in blocks: a chain in which each meets the next, and a shared one meeting all.
 
 It is factored as L D Lᵀ, block by block along the chain. D is kept as its inverse, so that
 solving and inverting are only products. Time and memory are linear in the chain's length.
-A vector is flat: the chain's blocks in turn, and then the shared one.
+The matrix is sparse, and only its factor is held dense. A vector is flat: the chain's blocks in
+turn, and then the shared one.
 """
 
 from collections.abc import Callable
@@ -10,51 +11,86 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from crabjax import runtime
 
-Vector = Float[Array, " entry"]
+Vector = Float[Array, " element"]
 _LEAST_HALF = 50
 
 
 class Blocks(NamedTuple):
-    """Of a symmetric matrix. The chain, or the shared block, may be empty."""
+    """Of a symmetric matrix. The chain may be empty, and so may the shared block and its border."""
 
-    own: Float[Array, "link m m"]
-    next: Float[Array, "link m m"] | None  # with the following link; None if links never meet
-    border: Float[Array, "link m shared"]
-    shared: Float[Array, "shared shared"]
+    own: Float[Array, "link *block"]
+    next: Float[Array, "link *block"] | None  # with the following link; None if links never meet
+    border: Float[Array, "link *block"]
+    shared: Float[Array, "*block"]
 
 
 class Factor(NamedTuple):
-    """`own` and `shared` are blocks of D⁻¹, and the others blocks of Lᵀ."""
+    """`own` and `shared` are dense blocks of D⁻¹, and the others of Lᵀ."""
 
     blocks: Blocks
     log_det: Array  # not finite unless the matrix is positive definite
 
 
-def factor(matrix: Blocks) -> Factor:
-    def eliminate(own: Array, border: Array) -> tuple[Array, ...]:
-        inverse, log_det = _unbatched(_inverted)(own)
-        return inverse, inverse @ border, border, log_det
+class Pattern(NamedTuple):
+    """Where any block may be other than zero. A sparse block is the list of those entries."""
 
-    def link(removed: tuple[Array, Array], rows: tuple[Array, ...]) -> tuple:
-        own, following, border = rows
-        found = eliminate(own - removed[0], border - removed[1])
-        onward = found[0] @ following
-        return (following.T @ onward, following.T @ found[1]), (onward, found)
+    places: Int[Array, " entry"]  # in the flattened block
+    entries: Int[Array, "m m"]  # for each place; past the last entry where there is none
 
-    onward: Any
-    if matrix.next is None:
-        onward, found = None, jax.vmap(eliminate)(matrix.own, matrix.border)
+    def dense(self, sparse: Float[Array, " entry"]) -> Array:
+        if not sparse.size:
+            return jnp.zeros((len(self.entries), 0))
+        return jnp.append(sparse, 0.0).at[self.entries].get(mode="promise_in_bounds")
+
+    def sparse(self, dense: Array) -> Float[Array, " entry"]:
+        if not dense.size:
+            return jnp.zeros(0)
+        return dense.ravel().at[self.places].get(mode="promise_in_bounds")
+
+
+def pattern_of(present: Bool[np.ndarray, "m m"]) -> tuple[np.ndarray, np.ndarray]:
+    """The fields of a `Pattern`, with its entries row by row."""
+    places = np.flatnonzero(present).astype(np.int32)
+    entries = np.where(present, present.cumsum().reshape(present.shape) - 1, len(places))
+    return places, entries.astype(np.int32)
+
+
+def factor(matrix: Blocks, pattern: Pattern) -> Factor:
+    # Blocks below the diagonal are the ones multiplied, as a CPU is slow with a transpose in front.
+    below = pattern._replace(entries=pattern.entries.T)
+    width = len(pattern.entries) * bool(matrix.shared.size)
+
+    def link(removed: Blocks, rows: Blocks) -> tuple[Blocks, tuple[Blocks, Array]]:
+        inverse, log_det = _inverted(pattern.dense(rows.own) - removed.own)
+        border = below.dense(rows.border).reshape(width, len(inverse)) - removed.border
+        outward, onward = border @ inverse, None
+        removed = removed._replace(shared=removed.shared + outward @ border.T)
+        if rows.next is not None:
+            following = below.dense(rows.next)
+            onward = following @ inverse
+            removed = removed._replace(own=onward @ following.T, border=outward @ following.T)
+        return removed, (inverse, None if onward is None else onward.T, outward.T, log_det)
+
+    size, linked = len(pattern.entries), matrix.next is not None
+    nothing = Blocks(
+        jnp.zeros((size, size) * linked),
+        None,
+        jnp.zeros((width, size) * linked),
+        jnp.zeros((width, width)),
+    )
+    rows = matrix._replace(shared=None)
+    if linked or runtime.tracing_for() == "cpu":
+        removed, found = jax.lax.scan(link, nothing, rows)
     else:
-        nothing = tuple(jnp.zeros(a.shape[1:]) for a in (matrix.own, matrix.border))
-        onward, found = jax.lax.scan(link, nothing, matrix[:3])[1]  # type: ignore[arg-type]
-    inverses, outward, borders, log_dets = found
-    left = matrix.shared - jnp.einsum("tij,tik->jk", borders, outward)
-    shared, log_det = _unbatched(_inverted)(left)
-    return Factor(Blocks(inverses, onward, outward, shared), log_dets.sum() + log_det)
+        each, found = jax.vmap(link, (None, 0))(nothing, rows)
+        removed = each._replace(shared=each.shared.sum(0))
+    shared, log_det = _by_cholesky(pattern.dense(matrix.shared)[:width] - removed.shared)
+    return Factor(Blocks(*found[:3], shared), found[3].sum() + log_det)
 
 
 def solve(factored: Factor, right: Vector) -> Vector:
@@ -72,29 +108,37 @@ def solve(factored: Factor, right: Vector) -> Vector:
 
 def draw(factored: Factor, noise: Vector) -> Vector:
     """From standard normal noise, a vector whose covariance is the matrix's inverse."""
+
+    def scaled(block: Array, noise: Array) -> Array:
+        return jnp.linalg.cholesky(block) @ noise
+
     chain, last = _split(factored, noise)
-    root = _unbatched(jnp.linalg.cholesky)
-    own, shared = jax.vmap(root)(factored.blocks.own), root(factored.blocks.shared)
-    return _substituted(factored, jnp.einsum("tij,tj->ti", own, chain), shared @ last)
+    chain = each(scaled, factored.blocks.own, chain)
+    return _substituted(factored, chain, scaled(factored.blocks.shared, last))
 
 
-def inverse(factored: Factor) -> Blocks:
-    """The blocks of the inverse where the matrix has its own, by Takahashi's recursion."""
+def inverse(factored: Factor, pattern: Pattern) -> Blocks:
+    """The entries of the inverse where the matrix has its own, by Takahashi's recursion."""
     own, onward, outward, shared = factored.blocks
-    if onward is None:
-        border = -outward @ shared
-        return Blocks(own - border @ outward.mT, None, border, shared)
+
+    def alone(own: Array, outward: Array) -> tuple[Array, ...]:
+        border = outward @ shared
+        return pattern.sparse(own + border @ outward.T), None, -pattern.sparse(border)
 
     def link(later: tuple[Array, Array], rows: tuple[Array, ...]) -> tuple:
         (later_own, later_border), (own, onward, outward) = later, rows
-        border = -onward @ later_border - outward @ shared
-        following = -onward @ later_own - outward @ later_border.T
+        border = -(onward @ later_border + outward @ shared)
+        following = -(onward @ later_own + outward @ later_border.T)
         own = own - onward @ following.T - outward @ border.T
-        return (own, border), (own, following, border)
+        return (own, border), tuple(map(pattern.sparse, (own, following, border)))
 
-    nothing = jnp.zeros(own.shape[1:]), jnp.zeros(outward.shape[1:])
-    found: Any = jax.lax.scan(link, nothing, (own, onward, outward), reverse=True)[1]
-    return Blocks._make((*found, shared))
+    found: Any
+    if onward is None:
+        found = each(alone, own, outward)
+    else:
+        nothing = jnp.zeros(own.shape[1:]), jnp.zeros(outward.shape[1:])
+        found = jax.lax.scan(link, nothing, (own, onward, outward), reverse=True)[1]
+    return Blocks._make((*found, pattern.sparse(shared)))
 
 
 def trace(one: Blocks, other: Blocks) -> Array:
@@ -103,25 +147,35 @@ def trace(one: Blocks, other: Blocks) -> Array:
     return jnp.asarray(sum(count * (a * b).sum() for a, b, count in pairs if a is not None))
 
 
-def _unbatched(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
-    """On a CPU, two batched calls to LAPACK at once can wait for each other's threads for ever."""
-    if runtime.tracing_for() != "cpu":
-        return function
-    return jax.custom_batching.sequential_vmap(lambda matrix: function(matrix))
+def each(function: Callable[..., Any], *rows: Any) -> Any:
+    """All at once on a GPU. A CPU takes them in turn, so that a block stays in its cache.
+
+    Two batched calls to LAPACK at once can also wait for each other's threads for ever.
+    """
+    if runtime.tracing_for() == "cpu" and len(jax.tree.leaves(rows)[0]) != 1:
+        return jax.lax.map(lambda row: function(*row), rows)
+    if runtime.tracing_for() == "cpu":
+        return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], rows)))
+    return jax.vmap(function)(*rows)
 
 
-def _inverted(matrix: Array) -> tuple[Array, Array]:
+def _inverted(matrix: Array, halvings: int = 2) -> tuple[Array, Array]:
     """With its log determinant. A CPU is faster by halves, which turns most of it into products."""
-    if runtime.tracing_for() == "cpu" and (half := len(matrix) // 2) >= _LEAST_HALF:
-        first, of_first = _inverted(matrix[:half, :half])
-        across = matrix[half:, :half] @ first
-        last, of_last = _inverted(matrix[half:, half:] - across @ matrix[half:, :half].T)
-        corner = -last @ across
-        whole = jnp.block([[first - across.T @ corner, corner.T], [corner, last]])
-        return (whole + whole.T) / 2, of_first + of_last
+    half = len(matrix) // 2
+    if runtime.tracing_for() != "cpu" or half < _LEAST_HALF or not halvings:
+        return _by_cholesky(matrix)
+    first, of_first = _inverted(matrix[:half, :half], halvings - 1)
+    across = matrix[half:, :half] @ first
+    last, of_last = _inverted(matrix[half:, half:] - across @ matrix[half:, :half].T, halvings - 1)
+    corner = -last @ across
+    whole = jnp.block([[first - across.T @ corner, corner.T], [corner, last]])
+    return (whole + whole.T) / 2, of_first + of_last
+
+
+def _by_cholesky(matrix: Array) -> tuple[Array, Array]:
     root = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    back = jax.scipy.linalg.solve_triangular(root, jnp.eye(len(root)), lower=True)
-    return back.T @ back, 2 * jnp.log(jnp.diag(root)).sum()
+    back = jax.lax.linalg.triangular_solve(root, jnp.eye(len(root)), lower=True, transpose_a=True)
+    return back @ back.T, 2 * jnp.log(jnp.diag(root)).sum()
 
 
 def _split(factored: Factor, vector: Vector) -> tuple[Array, Array]:

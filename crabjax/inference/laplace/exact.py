@@ -22,10 +22,12 @@ from crabjax.errors import InputError
 from crabjax.inference.execution.batch import answer
 from crabjax.inference.execution.calls import Call, Kernel
 from crabjax.inference.laplace.hessians import Banded, Dense, Probes, Vector
+from crabjax.inference.laplace.parts import Parts, part_of_each
 from crabjax.inference.problem import Data, Problem
 
 _MOST_STEPS = 200
 _SETTLED = 1e-10
+_NUDGE = 1e-4
 _PROBES_AT_ONCE = 32
 
 
@@ -80,6 +82,28 @@ class Marginal:
         """H⁻¹ times each row's random part, with zeros for the fixed parameters."""
         with runtime.computing():
             return np.asarray(_solve_rows(self._hessian, self._layout, point.factor, right))
+
+    def rough_hessian(self, point: Mode, parts: Parts) -> tuple[np.ndarray, int]:
+        """Of each part, and the number of Newton steps that it should serve to repay its cost."""
+        near = [self(parts.moved(point.x, _NUDGE * unit)).gradient for unit in parts.units()]
+        columns = [parts.take(gradient - point.gradient) / _NUDGE for gradient in near]
+        return np.stack(columns, 2), 1 + parts.width // 3
+
+    def curvature(self, point: Mode, estimated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The Hessian of the estimates, and how every parameter follows them."""
+        size, part = len(point.x), part_of_each(self.problem)
+        parts = Parts(np.isin(np.arange(size), estimated), part)
+        hessian, sensitivity = np.zeros((len(estimated),) * 2), np.zeros((size, len(estimated)))
+        for member, nudge in enumerate(_NUDGE * parts.units()):
+            up, down = self(parts.moved(point.x, nudge)), self(parts.moved(point.x, -nudge))
+            span = 2 * _NUDGE if np.isfinite(up.nll + down.nll) else np.nan
+            nudged = parts.index[parts.real[:, member], member]
+            follows = part[:, None] == part[nudged]
+            columns = np.searchsorted(estimated, nudged)
+            sensitivity[:, columns] = follows * (up.x - down.x)[:, None] / span
+            change = (up.gradient - down.gradient)[estimated, None] / span
+            hessian[:, columns] = follows[estimated] * change
+        return (hessian + hessian.T) / 2, sensitivity
 
 
 @jax.custom_jvp

@@ -20,12 +20,12 @@ from crabjax.inference.checks import Check, listing
 from crabjax.inference.laplace import exact
 from crabjax.inference.laplace.blocked import BlockedMarginal
 from crabjax.inference.laplace.exact import Mode
+from crabjax.inference.laplace.parts import Parts, part_of_each
 from crabjax.inference.problem import Band, Data, ParameterTable, Problem, RandomEffects
 
 LARGEST_GRADIENT = 1e-4
 _MOST_STEPS = 300
 _LONGEST_STEP = 1.5
-_NUDGE = 1e-4
 _FLAT = 1e-6
 _SETTLED = 1e-7
 _MOST_PROBLEMS = 50
@@ -113,12 +113,15 @@ def fit_laplace(problem: Problem, *, standard_errors: bool = True) -> LaplaceFit
     table = problem.parameters
     marginal = _marginal_of(problem)
     free, at_zero = table.free & ~table.random, np.zeros(len(table.names), bool)
-    part, zero = _parts(problem), np.nan if problem.random.zero is None else problem.random.zero
+    part, zero = (
+        part_of_each(problem),
+        np.nan if problem.random.zero is None else problem.random.zero,
+    )
     x = np.where(free, np.clip(table.start, table.lower, table.upper), table.start)
     while True:
         point = marginal(x)
         if np.isfinite(point.nll) and free.any():
-            point = _minimise(marginal, point, _Blocks(free, part))
+            point = _minimise(marginal, point, Parts(free, part))
         at_bound = free & _pressed(point, table.lower, table.upper)
         vanished = at_bound & (point.x <= table.lower) & ~np.isnan(zero)
         if not vanished.any():
@@ -144,8 +147,11 @@ def _marginal_of(problem: Problem) -> Marginal:
 
 
 def _with_errors(fit: LaplaceFit) -> LaplaceFit:
-    estimated, part = fit.estimated, _parts(fit.marginal.problem)
-    hessian, sensitivity = _curvature(fit.marginal, fit.point, estimated, part)
+    estimated = fit.estimated
+    hessian = np.full((len(estimated),) * 2, np.nan)
+    sensitivity = np.full((len(fit.x), len(estimated)), np.nan)
+    if np.isfinite(fit.nll):
+        hessian, sensitivity = fit.marginal.curvature(fit.point, estimated)
     covariance, flattest = np.full_like(hessian, np.nan), None
     if estimated.size:
         values, vectors = np.linalg.eigh(np.nan_to_num(hessian))
@@ -156,51 +162,18 @@ def _with_errors(fit: LaplaceFit) -> LaplaceFit:
     return replace(fit, covariance=covariance, sensitivity=sensitivity, flattest=flattest)
 
 
-def _parts(problem: Problem) -> np.ndarray:
-    part = problem.random.part
-    return np.zeros(len(problem.parameters.names), int) if part is None else part
-
-
-class _Blocks:
-    """Chosen parameters as a (part, member) table, in which the Hessian is block diagonal."""
-
-    def __init__(self, chosen: np.ndarray, part: np.ndarray) -> None:
-        members: dict[int, list[int]] = {}
-        for index in np.flatnonzero(chosen).tolist():
-            members.setdefault(part[index], []).append(index)
-        width = max(map(len, members.values()), default=0)
-        rows = [row + [-1] * (width - len(row)) for row in members.values()]
-        self.index = np.array(rows, int).reshape(len(rows), width)
-        self.real = self.index >= 0
-        self.width = width
-
-    def take(self, vector: np.ndarray) -> np.ndarray:
-        return vector[self.index] * self.real
-
-    def moved(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
-        x = x.copy()
-        x[self.index[self.real]] += step[self.real]
-        return x
-
-    def nudges(self) -> np.ndarray:
-        """For each member, a step that moves that member of every part."""
-        return _NUDGE * np.eye(self.width)[:, None, :] * self.real
-
-
-def _minimise(marginal: Marginal, point: Mode, blocks: _Blocks) -> Mode:
+def _minimise(marginal: Marginal, point: Mode, parts: Parts) -> Mode:
     """Projected Newton steps, with BFGS updates between costly Hessians."""
     table = marginal.problem.parameters
-    form, eye = marginal.problem.random.blocks, np.eye(blocks.width)
-    nudged = ~np.isin(blocks.index[0], () if form is None else form.of_the_mean)
-    age, lifetime, decrement, length = 0, 1 + int(nudged.sum()) // 3, np.inf, np.inf
-    lifetime *= 1 if form is None else 3  # its evaluations are slow enough to ration
+    age, lifetime, decrement, length, eye = 0, 1, np.inf, np.inf, np.eye(parts.width)
     for _ in range(_MOST_STEPS):
-        gradient = blocks.take(point.gradient)
+        gradient = parts.take(point.gradient)
         if np.abs(gradient).max() < _SETTLED:
             break
         if age % lifetime == 0 and length > 0.03:
-            hessian = _positive(_rough_hessian(marginal, point, blocks, nudged))
-        moving = blocks.real & ~_pressed(point, table.lower, table.upper)[blocks.index]
+            hessian, lifetime = marginal.rough_hessian(point, parts)
+            hessian = _positive(hessian)
+        moving = parts.real & ~_pressed(point, table.lower, table.upper)[parts.index]
         reduced = np.where(moving[:, :, None] & moving[:, None, :], hessian, eye)
         step = -np.linalg.solve(reduced, (gradient * moving)[..., None])[..., 0]
         # The decrement is the squared distance left, in standard errors.
@@ -208,42 +181,28 @@ def _minimise(marginal: Marginal, point: Mode, blocks: _Blocks) -> Mode:
         if decrement < 1e-15 or before <= decrement < 1e-10:
             break
         step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / _LONGEST_STEP, 1.0)
-        better = _line_search(marginal, point, blocks, step)
+        better = _line_search(marginal, point, parts, step)
         if better is None:
             if age == 0:
                 break
             age, length = 0, np.inf
             continue
-        step = blocks.take(better.x - point.x)
-        hessian = _updated(hessian, step, blocks.take(better.gradient) - gradient)
+        step = parts.take(better.x - point.x)
+        hessian = _updated(hessian, step, parts.take(better.gradient) - gradient)
         point, age, length = better, age + 1, np.abs(step).max()
     return point
-
-
-def _rough_hessian(
-    marginal: Marginal, point: Mode, blocks: _Blocks, nudged: np.ndarray
-) -> np.ndarray:
-    """By differences for the `nudged` members. A blocked form knows the rest well enough."""
-    hessian = np.zeros((len(blocks.index), blocks.width, blocks.width))
-    if isinstance(marginal, BlockedMarginal):
-        hessian[0] = marginal.rough_hessian(point)[np.ix_(blocks.index[0], blocks.index[0])]
-    for member, nudge in zip(np.flatnonzero(nudged), blocks.nudges()[nudged], strict=True):
-        near = blocks.take(marginal(blocks.moved(point.x, nudge)).gradient)
-        hessian[:, :, member] = (near - blocks.take(point.gradient)) / _NUDGE
-        hessian[:, member, ~nudged] = hessian[:, ~nudged, member]
-    return hessian
 
 
 def _pressed(point: Mode, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     return ((point.x <= lower) & (point.gradient > 0)) | ((point.x >= upper) & (point.gradient < 0))
 
 
-def _line_search(marginal: Marginal, point: Mode, blocks: _Blocks, step: np.ndarray) -> Mode | None:
+def _line_search(marginal: Marginal, point: Mode, parts: Parts, step: np.ndarray) -> Mode | None:
     table = marginal.problem.parameters
     rounding = 1e-7 + 1e-12 * abs(point.nll)
-    index = blocks.index[blocks.real]
+    index = parts.index[parts.real]
     for halvings in range(20):
-        x = blocks.moved(point.x, step / 2**halvings)
+        x = parts.moved(point.x, step / 2**halvings)
         x[index] = np.minimum(np.maximum(x[index], table.lower[index]), table.upper[index])
         trial = marginal(x)
         if trial.nll <= point.nll + 1e-4 * (point.gradient @ (x - point.x)) + rounding:
@@ -268,31 +227,6 @@ def _updated(hessian: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.nd
     return hessian + added[:, :, None] * added[:, None] - removed[:, :, None] * removed[:, None]
 
 
-def _curvature(
-    marginal: Marginal, point: Mode, estimated: np.ndarray, part: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The Hessian of the estimates, and how every parameter follows them."""
-    size = len(point.x)
-    blocks = _Blocks(np.isin(np.arange(size), estimated), part)
-    hessian, sensitivity = np.zeros((len(estimated),) * 2), np.zeros((size, len(estimated)))
-    if not np.isfinite(point.nll):
-        return hessian + np.nan, sensitivity + np.nan
-    # One side is good to four digits, and halves the cost of a large model's errors.
-    if one_sided := isinstance(marginal, BlockedMarginal):
-        marginal.rough_hessian(point)  # which tells it how the mode follows each nudge
-    for member, nudge in enumerate(blocks.nudges()):
-        up = marginal(blocks.moved(point.x, nudge))
-        down = point if one_sided else marginal(blocks.moved(point.x, -nudge))
-        span = (2 - one_sided) * _NUDGE if np.isfinite(up.nll + down.nll) else np.nan
-        nudged = blocks.index[blocks.real[:, member], member]
-        follows = part[:, None] == part[nudged]
-        columns = np.searchsorted(estimated, nudged)
-        sensitivity[:, columns] = follows * (up.x - down.x)[:, None] / span
-        change = (up.gradient - down.gradient)[estimated, None] / span
-        hessian[:, columns] = follows[estimated] * change
-    return (hessian + hessian.T) / 2, sensitivity
-
-
 def fit_many(problems: Sequence[Problem]) -> list[LaplaceFit]:
     """Fits without standard errors, of banded problems that differ only in data and start.
 
@@ -314,7 +248,7 @@ def _stacked(problems: Sequence[Problem]) -> Problem:
     assert band is not None
     offsets = len(table.names) * np.arange(count)
     chains = np.where(band.chains < 0, -1, band.chains + offsets[:, None, None])
-    part = (_parts(one) + offsets[:, None]).ravel()
+    part = (part_of_each(one) + offsets[:, None]).ravel()
     return replace(
         one,
         key=f"{count} of {one.key}",
