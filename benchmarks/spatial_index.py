@@ -1,6 +1,6 @@
 """Time the spatio-temporal index, and test its bias and its limits on simulated surveys.
 
-    python benchmarks/spatial_index.py speed | years | coverage [--surveys N]
+    python benchmarks/spatial_index.py speed [--sdmtmb RSCRIPT] | years | coverage [--surveys N]
 
 `speed` and `coverage` need the reference results, whose folder is CRABJAX_REFERENCE.
 """
@@ -46,50 +46,56 @@ def simulated_survey(years, stations, seed=0):
     return hauls.assign(area_swept=0.045), grid.assign(area=37.0**2)
 
 
-def speed():
-    """Each case's whole command, in a new process with an empty cache."""
+def measured(line, env):
+    """The CPU seconds of a new process, and a description of its run."""
+    began, quiet = time.perf_counter(), dict.fromkeys(("stdout", "stderr"), subprocess.DEVNULL)
+    _, status, used = os.wait4(subprocess.Popen(line, env=os.environ | env, **quiet).pid, 0)
+    if status:
+        sys.exit(f"This failed: {' '.join(map(str, line))}")
+    cpu, clock = used.ru_utime + used.ru_stime, time.perf_counter() - began
+    return cpu, f"{cpu:.1f} CPU s ({clock:.1f} by the clock, {used.ru_maxrss / 1e6:.2f} GB)"
+
+
+def speed(rscript):
+    """Each case's whole command, with an empty cache and then again."""
     for case in sorted(file.parent for file in CASES.glob("*/options.json")):
-        recorded = json.loads((case / "expected.json").read_text())["cpu_seconds"]
         line = [sys.executable, "-c", "from crabjax.cli import main; main()", "index"]
-        began = time.perf_counter()
         with tempfile.TemporaryDirectory() as cache:
-            quiet = dict.fromkeys(("stdout", "stderr"), subprocess.DEVNULL)
-            env = os.environ | {"CRABJAX_CACHE": cache}
-            child = subprocess.Popen([*line, case / "options.json"], env=env, **quiet)
-            _, status, used = os.wait4(child.pid, 0)
-        ours, theirs = (
-            used.ru_utime + used.ru_stime,
-            recorded["fit"] + recorded["index_bias_corrected"],
-        )
+            first, again = (
+                measured([*line, case / "options.json"], {"CRABJAX_CACHE": cache}) for _ in "12"
+            )
+        recorded = json.loads((case / "expected.json").read_text())["cpu_seconds"]
+        theirs = (cpu := recorded["fit"] + recorded["index_bias_corrected"]), f"recorded {cpu:.1f}"
+        if rscript:
+            one_thread = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+            theirs = measured([rscript, Path(__file__).with_suffix(".R"), case], one_thread)
         print(
-            f"{case.name}: {ours:.0f} CPU s, {time.perf_counter() - began:.0f} s by the clock, "
-            f"{used.ru_maxrss / 1e6:.2f} GB, status {status}; "
-            f"sdmTMB {theirs:.0f} CPU s, so {ours / theirs:.2f}"
+            f"{case.name}: {first[1]}, then {again[1]}; sdmTMB {theirs[1]}; "
+            f"shares {first[0] / theirs[0]:.2f} and {again[0] / theirs[0]:.2f}",
+            flush=True,
         )
 
 
 def years():
-    """One evaluation of the likelihood and its gradient, and a whole fit, once compiled."""
-    for count in (10, 20, 40):
-        hauls, grid = simulated_survey(count, 375)
-        model = read_hauls(hauls, grid, settings={"knots": 100})
+    """A whole fit with its standard errors and its corrected index, once compiled."""
+    for count in (10, 20, 40, 80):
+        model = read_hauls(*simulated_survey(count, 375), settings={"knots": 100})
         with runtime.computing(), runtime.one_blas_thread():
-            marginal = BlockedMarginal(problem := build_problem(model))
-            marginal.rough_hessian(mode := marginal(problem.parameters.start))
-            began = time.process_time()
-            for _ in range(5):
-                marginal(mode.x)
-            one, began = (time.process_time() - began) / 5, time.process_time()
-            fit = FieldFit.of(model, {})
-        whole, evaluations = time.process_time() - began, fit.laplace.marginal.evaluations
+            for _ in ("to compile", "to time"):
+                began, fit = time.process_time(), FieldFit.of(model, {})
+                assert fit.laplace.converged and len(fit.index) == count
+                cpu = time.process_time() - began
+        evaluations = fit.laplace.marginal.evaluations
         print(
-            f"{count} years: {one:.3f} CPU s an evaluation; "
-            f"{whole:.1f} s and {evaluations} in the fit"
+            f"{count} years: {cpu:.1f} CPU s, {cpu / count:.3f} a year, {evaluations} evaluations"
         )
 
 
 def coverage(surveys):
-    """Fields and catches are drawn at sdmTMB's estimates, and each survey is fitted afresh."""
+    """Fields and catches are drawn at sdmTMB's estimates, and each survey is fitted afresh.
+
+    A year with no catch at all has no mean of its own. It is left out, as the command advises.
+    """
     case = CASES / "snow-poisson-link-iid"
     model, given = read_hauls(case / "options.json"), read_values(case / "expected.json")
     problem, structure = build_problem(model), structure_of(model)
@@ -108,9 +114,12 @@ def coverage(surveys):
         catch = structure.family.draw(
             np.asarray(structure.eta(values, hauls)), hauls["offset"], structure.shape(values), rng
         )
-        true = np.asarray(problem.derived(x, blind.data)["index"][:, 0])
-        fit = FieldFit.of(replace(model, hauls=model.hauls.assign(response=catch)), {})
-        return fit.index.assign(true=true, survey=seed, converged=fit.laplace.converged)
+        true = pd.Series(problem.derived(x, blind.data)["index"][:, 0], problem.years)
+        drawn = model.hauls.assign(response=catch)
+        kept = drawn[drawn.groupby("year")["response"].transform("max") > 0]
+        fit = FieldFit.of(read_hauls(kept, model.grid, case, {"family": model.options.family}), {})
+        rows = fit.index.assign(true=fit.index["year"].map(true))
+        return rows.assign(survey=seed, converged=fit.laplace.converged)
 
     with (
         runtime.computing(),
@@ -119,13 +128,16 @@ def coverage(surveys):
     ):
         every = pd.concat(pool.map(one, range(surveys)))
     rows = every[every["converged"]]
+    simulated = surveys * len(problem.years)
     print(f"{rows['survey'].nunique()} of {surveys} fits converged.")
+    print(f"{simulated - len(every)} of {simulated} years had no catch.")
     for name in ("bias_corrected", "estimate"):
         errors = (rows[name] / rows["true"] - 1).groupby(rows["survey"]).mean()
-        covered = (np.abs(np.log(rows[name] / rows["true"])) <= 1.96 * rows["log_se"]).mean()
+        covered = np.abs(np.log(rows[name] / rows["true"])) <= 1.96 * rows["log_se"]
         print(
             f"{name}: mean relative error {errors.mean():+.1%} (SE {errors.sem():.1%}), median "
-            f"{(rows[name] / rows['true']).median() - 1:+.1%}; 95% limits cover {covered:.1%}"
+            f"{(rows[name] / rows['true']).median() - 1:+.1%}; 95% limits cover "
+            f"{covered.mean():.1%}, or {covered.sum() / simulated:.1%} of all simulated years"
         )
 
 
@@ -133,6 +145,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("study", choices=("speed", "years", "coverage"))
     parser.add_argument("--surveys", type=int, default=100)
+    parser.add_argument("--sdmtmb", metavar="RSCRIPT", help="an Rscript that has sdmTMB")
     options = parser.parse_args()
     warnings.simplefilter("ignore", InputWarning)
-    {"speed": speed, "years": years, "coverage": lambda: coverage(options.surveys)}[options.study]()
+    if options.study == "speed":
+        speed(options.sdmtmb)
+    elif options.study == "years":
+        years()
+    else:
+        coverage(options.surveys)

@@ -27,7 +27,7 @@ from crabjax.model.survey.mesh import MOST_CELLS, Mesh, cells_near, nearest_dist
 MOST_HAULS = 100_000
 _FEWEST_PLACES = 10
 _WIDEST = 5000.0  # km
-_BLOCKS_HELD = 24  # copies of each year's block of the Hessian, at the peak
+_BLOCKS_HELD = 16  # copies of each year's block of the Hessian, at the peak
 _FILES = ("hauls", "grid", "vertices", "triangles")
 _RESPONSE = ("catch", "catch weight", "weight", "biomass", "density", "cpue")
 _PLACE = (
@@ -135,9 +135,27 @@ def _hauls(source: TableSource, options: IndexOptions, remarks: list[str]) -> pd
         raise InputError(
             f"{file}: no haul is zero, which a delta family needs. Add the empty hauls."
         )
-    for name in (name for name in options.covariates if hauls[name].nunique() == 1):
-        raise InputError(f"{file}: the covariate {name} is the same in every haul.")
+    _require_distinct_effects(hauls, options)
     return hauls
+
+
+def _require_distinct_effects(hauls: pd.DataFrame, options: IndexOptions) -> None:
+    """The gamma part of a delta family sees only the hauls with a catch."""
+    file, names, which = hauls.attrs["source"], list(options.covariates), "haul"
+    if options.family == "delta-gamma":
+        hauls, which = hauls[hauls["response"] > 0], "haul with a catch"
+    levels, own = hauls["year"] * options.year_effects, hauls[names]
+    left = own - own.groupby(levels).transform("mean")
+    for count, name in enumerate(names):
+        if own[name].groupby(levels).nunique().max() == 1:
+            within = " of a year, as the year's own mean is" * (own[name].nunique() > 1)
+            raise InputError(f"{file}: the covariate {name} is the same in every {which}{within}.")
+        so_far = left[names[: count + 1]]
+        if np.linalg.matrix_rank(so_far / so_far.std(), rtol=1e-6) <= count:
+            raise InputError(
+                f"{file}: in every {which}, the covariate {name} follows from "
+                f"{', '.join(names[:count])} and the mean. Leave one of them out."
+            )
 
 
 def _in_km(table: pd.DataFrame, options: IndexOptions) -> tuple[pd.DataFrame, IndexOptions]:
@@ -278,7 +296,7 @@ def _require_room(vertices: int, options: IndexOptions, origin: str) -> None:
     years = len(options.model_years or ()) * (options.spatiotemporal != "off")
     parts = {"tweedie": 1, "delta-gamma": 2}.get(options.family, 4)
     needed, present = (
-        8 * _BLOCKS_HELD * (years + 1) * parts * vertices**2,
+        8 * _BLOCKS_HELD * (years + 2) * parts * vertices**2,
         psutil.virtual_memory().total,
     )
     if vertices > MOST_VERTICES or needed > present:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -152,13 +152,13 @@ def structure_in(problem: Problem) -> Structure:
 
 
 def _with_slopes(problem: Problem) -> Callable[..., Any]:
-    def find(x: Array, data: Data) -> tuple[Any, Array]:
-        def flat(x: Array) -> tuple[Array, Any]:
-            values = problem.derived(x, data)
-            return jnp.concatenate([values[name].ravel() for name in sorted(values)]), values
+    """A year's index is differentiated alone, so that it does not pay for every other year's."""
+    structure = structure_in(problem)
 
-        joined, pull, values = jax.vjp(flat, x, has_aux=True)
-        return values, jax.lax.map(lambda row: pull(row)[0], jnp.eye(len(joined)))
+    def find(x: Array, data: Data) -> tuple[Any, Array]:
+        yearly = jax.lax.map(partial(jax.jacrev(structure.index), x, data), data["reported"])
+        slopes = jax.jacrev(structure.summaries)(x) | {"index": yearly.reshape(-1, len(x))}
+        return problem.derived(x, data), jnp.concatenate([slopes[name] for name in sorted(slopes)])
 
     return find
 

@@ -18,7 +18,7 @@ from crabjax.spatial import fields
 from crabjax.spatial.families import FAMILIES, Shape
 
 TERMS = ("hauls", "fields")
-SMALLEST_SD = 1e-3
+SMALLEST_SD = 1e-4
 _CERTAIN = 15.0  # the logit of a year in which every haul had a catch
 Values = dict[str, Array]
 
@@ -132,16 +132,17 @@ class Structure:
         )
 
     def derived(self, x: Array, data: Data) -> Values:
-        """The index by year and region, with the whole grid first; and the fields' summaries."""
+        index = jax.lax.map(lambda year: self.index(x, data, year), data["reported"])
+        return {"index": index} | self.summaries(x)
+
+    def index(self, x: Array, data: Data, year: Data) -> Float[Array, " region"]:
+        """With the whole grid first."""
+        return self.family.density(self.eta(self.values(x), data["cells"] | year)) @ data["areas"]
+
+    def summaries(self, x: Array) -> Values:
+        """Of the fields and of the catch's distribution."""
         values, log_kappa = self.values(x), self.values(x)["ln_kappa"]
-
-        def total(year: Data) -> Array:
-            return self.family.density(self.eta(values, data["cells"] | year)) @ data["areas"]
-
-        found = {
-            "index": jax.lax.map(total, data["reported"]),
-            "range": fields.field_range(log_kappa),
-        }
+        found = {"range": fields.field_range(log_kappa)}
         for kind in ("spatial", "spatiotemporal"):
             if (log_tau := values[f"ln_tau_{kind}"]).size:
                 found[f"sd_{kind}"] = fields.field_sd(log_tau, log_kappa)
@@ -180,15 +181,12 @@ class Structure:
         """
         field = np.arange(self.years + self.spatial)
         yearly, later = field < self.years, (field > 0) & (field < self.years)
-        log_scale = sum(
-            values[name][:, None] * own
-            for name, own in (("ln_tau_spatiotemporal", yearly), ("ln_tau_spatial", ~yearly))
-            if own.any()
-        )
+        kinds = {"ln_tau_spatiotemporal": yearly, "ln_tau_spatial": ~yearly}
+        log_scale: Any = sum(values[k][:, None] * own for k, own in kinds.items() if own.any())
         if self.form != "ar1":
-            return jnp.asarray(log_scale), jnp.asarray([later * float(self.form == "rw")])
+            return log_scale, jnp.asarray([later * float(self.form == "rw")])
         half = values["rho_link"][:, None] / 2
-        return log_scale + later * jnp.log(jnp.cosh(half)), later * jnp.tanh(half)
+        return log_scale + jnp.log(jnp.cosh(half)) * later, jnp.tanh(half) * later
 
     def _roughness(self, values: Values, data: Data) -> Array:
         (log_scale, carry), new = self._in_time(values), values["fields"]
@@ -256,9 +254,8 @@ def build_problem(model: HaulModel) -> Problem:
         "reported": when(options.index_years),
     }
     table = _parameters(model, structure)
-    of_the_mean = structure.values(np.arange(len(table.names)))["beta"][
-        :, : structure.levels
-    ].ravel()
+    places = structure.values(np.arange(len(table.names)))
+    of_the_mean = np.ravel(places["beta"][:, : structure.levels])
     random = RandomEffects(blocks=BlockForm(structure.objective, structure.hessian, of_the_mean))
     functions = (TERMS, structure.terms, structure.derived, tuple(options.index_years or ()))
     return Problem(repr(structure), table, data, *functions, random=random)

@@ -198,6 +198,18 @@ def test_bad_input_is_located(files, printed, tmp_path):
         ),
         (hauls.assign(x=1000 * hauls["x"]), grid, {}, "line 2: .* Are they in km"),
         (hauls, grid.drop(columns="depth"), {"covariates": ["depth"]}, "there is no depth column"),
+        (
+            hauls.assign(cold=0.1 * (hauls["year"] % 2)),
+            None,
+            {"covariates": ["depth", "cold"]},
+            "cold is the same in every haul of a year",
+        ),
+        (
+            hauls.assign(fathoms=40 + hauls["depth"] / 1.8288),
+            None,
+            {"covariates": ["depth", "fathoms"]},
+            "fathoms follows from depth",
+        ),
         (hauls, grid, {"family": "normal"}, "family"),
         (hauls, grid, {"knots": 500}, "hauls in only 64 places"),
         (hauls, grid, {"index_years": [2022]}, "an index for 2022 needs a survey"),
@@ -211,5 +223,5 @@ def test_bad_input_is_located(files, printed, tmp_path):
 def test_a_mesh_too_large_for_memory_is_refused_before_it_is_made():
     hauls, grid = survey(years=range(1900, 2090), side=4)
     scattered = hauls.assign(x=hauls["x"] + np.random.default_rng(0).uniform(size=len(hauls)))
-    with pytest.raises(InputError, match=r"2,000 vertices or more, which need about 5\d\d\.\d GB"):
+    with pytest.raises(InputError, match=r"2,000 vertices or more, which need about 393\.\d GB"):
         read_hauls(scattered, grid, settings={"knots": 2000, "family": "poisson-link"})

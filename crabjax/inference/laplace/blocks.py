@@ -61,36 +61,34 @@ def pattern_of(present: Bool[np.ndarray, "m m"]) -> tuple[np.ndarray, np.ndarray
 
 
 def factor(matrix: Blocks, pattern: Pattern) -> Factor:
+    size, linked = len(pattern.entries), matrix.next is not None
+    width = size * bool(matrix.shared.size)
     # Blocks below the diagonal are the ones multiplied, as a CPU is slow with a transpose in front.
     below = pattern._replace(entries=pattern.entries.T)
-    width = len(pattern.entries) * bool(matrix.shared.size)
 
-    def link(removed: Blocks, rows: Blocks) -> tuple[Blocks, tuple[Blocks, Array]]:
-        inverse, log_det = _inverted(pattern.dense(rows.own) - removed.own)
-        border = below.dense(rows.border).reshape(width, len(inverse)) - removed.border
+    def link(removed: tuple[Array, Array, Array], rows: tuple[Any, ...]) -> tuple:
+        (own, following, border), (of_own, of_border, of_shared) = rows, removed
+        inverse, log_det = _inverted(pattern.dense(own) - of_own)
+        border = below.dense(border).reshape(width, size) - of_border
         outward, onward = border @ inverse, None
-        removed = removed._replace(shared=removed.shared + outward @ border.T)
-        if rows.next is not None:
-            following = below.dense(rows.next)
-            onward = following @ inverse
-            removed = removed._replace(own=onward @ following.T, border=outward @ following.T)
-        return removed, (inverse, None if onward is None else onward.T, outward.T, log_det)
+        if linked:
+            following = below.dense(following)
+            ahead = following @ inverse
+            of_own, of_border, onward = ahead @ following.T, outward @ following.T, ahead.T
+        removed = of_own, of_border, of_shared + outward @ border.T
+        return removed, (inverse, onward, outward.T, log_det)
 
-    size, linked = len(pattern.entries), matrix.next is not None
-    nothing = Blocks(
-        jnp.zeros((size, size) * linked),
-        None,
-        jnp.zeros((width, size) * linked),
-        jnp.zeros((width, width)),
-    )
-    rows = matrix._replace(shared=None)
+    # Links that never meet remove nothing from one another, and a GPU takes them all at once.
+    shapes = (size, size) * linked, (width, size) * linked, (width, width)
+    nothing: Any = tuple(map(jnp.zeros, shapes))
+    found: Any
     if linked or runtime.tracing_for() == "cpu":
-        removed, found = jax.lax.scan(link, nothing, rows)
+        (_, _, of_shared), found = jax.lax.scan(link, nothing, matrix[:3])
     else:
-        each, found = jax.vmap(link, (None, 0))(nothing, rows)
-        removed = each._replace(shared=each.shared.sum(0))
-    shared, log_det = _by_cholesky(pattern.dense(matrix.shared)[:width] - removed.shared)
-    return Factor(Blocks(*found[:3], shared), found[3].sum() + log_det)
+        (_, _, by_link), found = jax.vmap(link, (None, 0))(nothing, matrix[:3])
+        of_shared = by_link.sum(0)
+    shared, log_det = _by_cholesky(pattern.dense(matrix.shared)[:width] - of_shared)
+    return Factor(Blocks._make((*found[:3], shared)), found[3].sum() + log_det)
 
 
 def solve(factored: Factor, right: Vector) -> Vector:
@@ -121,7 +119,7 @@ def inverse(factored: Factor, pattern: Pattern) -> Blocks:
     """The entries of the inverse where the matrix has its own, by Takahashi's recursion."""
     own, onward, outward, shared = factored.blocks
 
-    def alone(own: Array, outward: Array) -> tuple[Array, ...]:
+    def alone(own: Array, outward: Array) -> tuple[Array, None, Array]:
         border = outward @ shared
         return pattern.sparse(own + border @ outward.T), None, -pattern.sparse(border)
 
@@ -152,11 +150,11 @@ def each(function: Callable[..., Any], *rows: Any) -> Any:
 
     Two batched calls to LAPACK at once can also wait for each other's threads for ever.
     """
-    if runtime.tracing_for() == "cpu" and len(jax.tree.leaves(rows)[0]) != 1:
-        return jax.lax.map(lambda row: function(*row), rows)
-    if runtime.tracing_for() == "cpu":
+    if runtime.tracing_for() != "cpu":
+        return jax.vmap(function)(*rows)
+    if len(jax.tree.leaves(rows)[0]) == 1:  # a loop would copy its results
         return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], rows)))
-    return jax.vmap(function)(*rows)
+    return jax.lax.map(lambda row: function(*row), rows)
 
 
 def _inverted(matrix: Array, halvings: int = 2) -> tuple[Array, Array]:
