@@ -44,6 +44,7 @@ _TARGET = (
     "dnn_version_info { major: 9 minor: 12 }"
 )
 _ROOT_TRIPS = 20  # assumed, for each search for a reference point
+_CALLED = r"(?:body|to_apply|_computation)=(%?[\w.-]+)|branch_computations=\{(.*?)\}"
 _NO_KERNEL = ("parameter", "constant", "tuple", "get-tuple-element", "bitcast", "partition-id")
 
 
@@ -85,8 +86,8 @@ def _tally(text: str) -> Counter[str]:
             if operation[1] not in ("while", "call", "conditional"):
                 total["once"] += 1
                 continue
-            named = re.search(r"(?:body|to_apply)=(%?[\w.-]+)|branch_computations=\{(.*?)\}", line)
-            branches = [within(one.strip(" %")) for one in (named[1] or named[2]).split(",")]
+            named = ",".join(map("".join, re.findall(_CALLED, line)))
+            branches = [within(one.strip(" %")) for one in named.split(",")]
             inner = max(branches, key=Counter.total)
             if trips := re.search(r'known_trip_count":\{"n":"(\d+)', line):
                 inner = Counter({key: int(trips[1]) * n for key, n in inner.items()})

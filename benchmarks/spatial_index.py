@@ -117,7 +117,8 @@ def coverage(surveys):
         true = pd.Series(problem.derived(x, blind.data)["index"][:, 0], problem.years)
         drawn = model.hauls.assign(response=catch)
         kept = drawn[drawn.groupby("year")["response"].transform("max") > 0]
-        fit = FieldFit.of(read_hauls(kept, model.grid, case, {"family": model.options.family}), {})
+        settings = {"family": model.options.family}
+        fit = FieldFit.of(read_hauls(kept, case / "grid.csv", case, settings), {})
         rows = fit.index.assign(true=fit.index["year"].map(true))
         return rows.assign(survey=seed, converged=fit.laplace.converged)
 

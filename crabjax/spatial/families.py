@@ -1,5 +1,6 @@
 """The distribution of a haul's catch, given its linear predictors."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -77,22 +78,22 @@ def _series(log_z: Float[Array, " haul"], alpha: Array) -> tuple[Array, Array, A
     def gammas(k: Array) -> tuple[Array, ...]:
         return gammaln(k + 1) + gammaln(k * alpha), -k * digamma(k * alpha)
 
+    def summed(gammas: Callable[[Array], tuple[Array, ...]]) -> tuple[Array, Array, Array]:
+        top = middle * log_z - gammas(middle)[0]
+
+        def add(number: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
+            below, slope = gammas(k := first + stride * number)
+            share = jnp.exp(k * log_z - below - top)
+            return sums[0] + share, sums[1] + share * k, sums[2] + share * slope
+
+        total, by_z, by_alpha = jax.lax.fori_loop(0, _TERMS, add, (jnp.zeros_like(top),) * 3)
+        return top + jnp.log(stride * total), by_z / total, by_alpha / total
+
     def tabled(k: Array) -> tuple[Array, ...]:
         return tuple(one.at[k.astype(jnp.int32) - 1].get(mode="promise_in_bounds") for one in table)
 
-    def term(k: Array) -> tuple[Array, Array]:
-        below, slope = jax.lax.cond(k.max() <= _TABLED, tabled, gammas, k)
-        return k * log_z - below, slope
-
-    def add(number: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
-        log_term, slope = term(k := first + stride * number)
-        share = jnp.exp(log_term - top)
-        return sums[0] + share, sums[1] + share * k, sums[2] + share * slope
-
-    table = gammas(jnp.arange(1.0, _TABLED + 1))
-    top = term(middle)[0]
-    total, by_z, by_alpha = jax.lax.fori_loop(0, _TERMS, add, (jnp.zeros_like(top),) * 3)
-    return top + jnp.log(stride * total), by_z / total, by_alpha / total
+    table, within = gammas(jnp.arange(1.0, _TABLED + 1)), (first + stride * _TERMS).max() <= _TABLED
+    return jax.lax.cond(within, lambda: summed(tabled), lambda: summed(gammas))
 
 
 @jax.custom_jvp
