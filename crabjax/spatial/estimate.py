@@ -16,7 +16,8 @@ from crabjax.inference.execution.programs import compiled
 from crabjax.inference.laplace.small_fit import LARGEST_GRADIENT, LaplaceFit, examined, fit_laplace
 from crabjax.inference.problem import Data, Problem
 from crabjax.model.survey.hauls import HaulModel
-from crabjax.spatial.problem import Structure, build_problem
+from crabjax.spatial.problem import build_problem, in_given_units
+from crabjax.spatial.structure import Structure
 
 _Z = 1.96
 _OF_THE_FIELDS = ("ln_tau_spatial", "ln_tau_spatiotemporal", "ln_kappa", "rho_link", "h")
@@ -30,13 +31,14 @@ class FieldFit:
     @classmethod
     def of(cls, model: HaulModel, start: Mapping[str, float], fitted: bool = True) -> "FieldFit":
         """If it is not `fitted`, everything is found at the `start`."""
-        problem = build_problem(model)
+        problem, units = build_problem(model), in_given_units(model)
         table, x = problem.parameters, problem.parameters.start.copy()
-        names = table.names[: int(table.random.argmax())]
+        names, given = table.names[: len(units)], units @ x[: len(units)]
         for name, value in start.items():
             if name not in names:
                 raise InputError(f"{model.name}: {unknown('parameter', name, names)}")
-            x[names.index(name)] = value
+            given[names.index(name)] = value
+        x[: len(units)] = np.linalg.solve(units, given)
         if not fitted:
             return cls(model, examined(problem.starting_at(x)))
         found = fit_laplace(problem.starting_at(x))
@@ -61,12 +63,13 @@ class FieldFit:
 
     @cached_property
     def parameters(self) -> pd.DataFrame:
-        fit, count = self.laplace, int(self.problem.parameters.random.argmax())
+        fit, units = self.laplace, in_given_units(self.model)
+        count, moving = len(units), units[np.ix_(fit.estimated, fit.estimated)]
         se = np.full(count, np.nan)
-        se[fit.estimated] = (
-            np.sqrt(np.diag(fit.covariance)) if fit.covariance is not None else np.nan
-        )
-        columns = {"estimate": fit.x[:count], "se": se, "gradient": fit.point.gradient[:count]}
+        if fit.covariance is not None:
+            se[fit.estimated] = np.sqrt(np.diag(moving @ fit.covariance @ moving.T))
+        gradient = fit.point.gradient[:count] @ np.linalg.inv(units)
+        columns = {"estimate": units @ fit.x[:count], "se": se, "gradient": gradient}
         return pd.DataFrame({"name": self.problem.parameters.names[:count], **columns})
 
     @cached_property

@@ -7,11 +7,8 @@ import pandas as pd
 import pytest
 
 import crabjax
-from crabjax import runtime
 from crabjax.errors import InputError
 from crabjax.formats.hauls import read_hauls
-from crabjax.inference.laplace.blocked import BlockedMarginal
-from crabjax.spatial.problem import build_problem
 from tests.cli.running import run
 from tests.spatial.surveys import survey
 
@@ -46,16 +43,12 @@ def test_a_fit_has_sdmtmb_s_likelihood_estimates_and_index(case, reference):
 
     for probe, settings in (("probe", {}), ("probe_ar1", {"spatiotemporal": "ar1"})):
         if probe in expected:
-            problem = build_problem(read_hauls(folder / "options.json", settings=settings))
-            rows, table = pd.DataFrame(expected[probe]["parameters"]), problem.parameters
-            places, x = [table.names.index(name) for name in rows["name"]], table.start.copy()
-            x[places] = rows["value"]
-            with runtime.computing():
-                mode = BlockedMarginal(problem)(x)
-            assert mode.nll == pytest.approx(expected[probe]["nll"], abs=1e-6)
-            assert mode.gradient[places] == pytest.approx(
-                rows["gradient"].to_numpy(), rel=1e-5, abs=1e-5
-            )
+            rows = pd.DataFrame(expected[probe]["parameters"]).set_index("name")
+            settings |= {"parameters": rows["value"].to_dict(), "optimise": False}
+            there = crabjax.index(folder / "options.json", progress=False, **settings)
+            gradient = there.tables["parameters"].set_index("name")["gradient"]
+            assert there.nll == pytest.approx(expected[probe]["nll"], abs=1e-6)
+            assert gradient.to_dict() == pytest.approx(rows["gradient"].to_dict(), 1e-5, 1e-5)
 
 
 @pytest.fixture(scope="module")
@@ -149,6 +142,21 @@ def test_a_year_without_an_empty_haul_has_an_index_in_the_poisson_link_family():
     assert found.trusted
     assert "year_2021" in next(c.finding for c in found.checks if c.name == "uninformed")
     assert rows["bias_corrected"][2021] == pytest.approx(rows["design_based"][2021], rel=0.1)
+
+
+@pytest.mark.long
+def test_the_unit_of_a_covariate_changes_only_its_own_coefficients():
+    def fitted(origin, unit):
+        tables = [t.assign(depth=origin + unit * t["depth"]) for t in survey()]
+        tables = [t.assign(square=t["depth"] ** 2) for t in tables]
+        found = crabjax.index(*tables, covariates=["depth", "square"], knots=12, progress=False)
+        assert found.trusted
+        square = found.tables["parameters"].set_index("name").loc["square", ["estimate", "se"]]
+        return np.append(found.index[["bias_corrected", "log_se"]], square * unit**2)
+
+    standard = fitted(0, 1)
+    assert fitted(200, 300) == pytest.approx(standard, rel=1e-4)  # the errors have five digits
+    assert fitted(0, 1e-3) == pytest.approx(standard, rel=1e-4)
 
 
 def test_degrees_are_projected_and_a_grid_is_made():
