@@ -122,6 +122,7 @@ def _with_limits(axes: Axes, rows: pd.DataFrame) -> None:
     axes.fill_between(years, rows["lower"], rows["upper"], color=style.SKY, alpha=0.45, lw=0)
     alone = rows[rows["lower"].shift(1).isna() & rows["lower"].shift(-1).isna()]
     axes.vlines(alone.index, alone["lower"], alone["upper"], color=style.SKY, alpha=0.45, lw=9)
+    axes.plot(alone["bias_corrected"], "_", color=style.BLUE, ms=12, mew=2)
     axes.plot(years, rows["bias_corrected"], ".-", color=style.BLUE, label="Model-based")
 
 

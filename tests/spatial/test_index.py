@@ -12,9 +12,8 @@ from crabjax.formats.hauls import read_hauls
 from tests.cli.running import run
 from tests.spatial.surveys import survey
 
-LONG = ("pcod-tweedie-spatial", "pcod-tweedie-ar1", "snow-delta-gamma-rw")
+LONG = ("pcod-tweedie-spatial", "pcod-tweedie-ar1", "snow-delta-gamma-rw", "bering-simulated")
 CASES = ["snow-poisson-link-iid", *(pytest.param(case, marks=pytest.mark.long) for case in LONG)]
-CASES += [pytest.param("bering-simulated", marks=[pytest.mark.long, pytest.mark.exhaustive])]
 
 
 def column(rows, key):

@@ -70,6 +70,7 @@ def index(
 
 
 def _describe(out: Path | None, summary: Summary) -> Iterator[str]:
+    from crabjax.report.items import amount
     from crabjax.report.survey_index import sentences
 
     yield f"{summary['model']}\n"
@@ -78,11 +79,14 @@ def _describe(out: Path | None, summary: Summary) -> Iterator[str]:
     yield from output.records(
         summary["derived"], name=":", estimate="estimate:.6g", se="standard error:.4g"
     )
-    columns = {"bias_corrected": "corrected index:,.7g", "estimate": "uncorrected:,.7g"}
-    columns |= {
-        "log_se": "SE of log:.4f",
-        "design_based": "design-based:,.7g",
-        "design_cv": "its CV:.3f",
-    }
-    yield from output.records(summary["index"], year="Year:d", **columns)
+    amounts = ("bias_corrected", "estimate", "design_based")
+    yield from output.records(
+        [row | {key: amount(row[key], 7) or None for key in amounts} for row in summary["index"]],
+        year="Year:d",
+        bias_corrected="corrected index:s",
+        estimate="uncorrected:s",
+        log_se="SE of log:.4f",
+        design_based="design-based:s",
+        design_cv="its CV:.3f",
+    )
     yield from output.ending(out, "index", summary)
