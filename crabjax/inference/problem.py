@@ -45,7 +45,10 @@ class Band:
 
 
 class BlockForm(NamedTuple):
-    """For random parameters that come last, and whose Hessian the model can write out."""
+    """For random parameters that come last, and whose Hessian the model can write out.
+
+    The data's `pattern` says where the entries of its blocks lie.
+    """
 
     objective: Callable[..., Any]  # of x and data; it may leave out what none of them changes
     hessian: Callable[..., Any]  # `Blocks` for each independent group; with `clipped`, definite

@@ -80,6 +80,7 @@ class BlockedMarginal:
         return point.x + np.pad(self._run(_draw, point.factor, noise), (self.first, 0))
 
     def rough_hessian(self, point: Mode, parts: Parts) -> tuple[np.ndarray, int]:
+        """It must serve more steps than `exact`'s, since evaluations are slow enough to ration."""
         hessian, nudged = self._hessian(point, parts.index[0])
         return hessian[None], 3 + nudged.sum()
 

@@ -1,6 +1,6 @@
 """Maximum marginal likelihood for a model with few fixed parameters, by exact derivatives.
 
-The gradient is exact, and the curvature comes from differences of it, as in TMB. Fixed
+The gradient is exact, and the marginal finds its curvature from differences of it, as in TMB. Fixed
 parameters that `problem.random.part` labels differently belong to independent parts
 of the objective. They are then nudged together, so more parts cost no more evaluations.
 
