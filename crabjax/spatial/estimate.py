@@ -140,10 +140,8 @@ def _may_be_flat(model: HaulModel, problem: Problem) -> list[int]:
     A field that vanishes has no range, say. In a year without an empty haul, a delta family knows
     only that a catch was all but certain, or only the product of the groups and their weight.
     """
-    places, hauls = (
-        structure_in(problem).values(np.arange(len(problem.parameters.names))),
-        model.hauls,
-    )
+    hauls = model.hauls
+    places = structure_in(problem).values(np.arange(len(problem.parameters.names)))
     full = (hauls["response"] > 0).groupby(hauls["year"] * model.options.year_effects).all()
     predictors = {"tweedie": 0, "delta-gamma": 1}.get(model.options.family, 2)
     means = places["beta"][:predictors, np.flatnonzero(full)]
